@@ -1,0 +1,1 @@
+"""Certified optimal power flow for unbalanced three-phase feeders."""

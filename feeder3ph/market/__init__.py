@@ -1,0 +1,1 @@
+"""Nodal prices and settlement."""

@@ -1,0 +1,1 @@
+"""Ways from the relaxation to a dispatch, and their verification."""

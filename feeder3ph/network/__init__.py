@@ -1,0 +1,1 @@
+"""The electrical model: nodes, branches, terminals and their power flow."""

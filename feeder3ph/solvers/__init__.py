@@ -1,0 +1,1 @@
+"""Solvers of the block problem. They know blocks, not power."""

@@ -1,0 +1,62 @@
+"""Reads DERs from a CSV file: a row for each, a column for each key."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from feeder3ph.errors import InputError
+from feeder3ph.io.faults import Faults, dotted, shown, suggestion
+from feeder3ph.io.schema import KEYS
+from feeder3ph.io.table import Table, read_table
+from feeder3ph.study import Der
+
+PHASE_PRICES = ("price.1", "price.2", "price.3")
+COLUMNS = (*KEYS[Der], *PHASE_PRICES)
+WORDS = ("name", "bus", "element", "conn", "balanced")
+FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def read_ders(path: Path, first: int, faults: Faults) -> list[dict[str, Any]]:
+    """Each row as a [[der]] table. `first` is the number of DERs that the study has before them."""
+    table = read_table(path, ("bus", "element"), _numbers)
+    if unknown := [name for name in table.columns if name not in COLUMNS]:
+        place = f"{path}, line {table.line}"
+        raise InputError(*(f"{place}: unknown column {shown(name)}{suggestion(name, COLUMNS)}" for name in unknown))
+    ders: list[dict[str, Any]] = []
+    for row in table.rows:
+        if row.fault:
+            faults.extend(f"{path}, line {row.line}: this row {row.fault}")
+            continue
+        key = "der", first + len(ders)
+        faults.places[dotted(key)] = f"{path}, line {row.line}"
+        faults.labels[key] = row.cells.get("name") or row.cells.get("element") or "?"
+        der = {}
+        for column, cell in row.cells.items():
+            try:
+                der[column] = _value(table, column, cell)
+            except ValueError as error:
+                faults.add((*key, *column.split(".")), str(error))
+        if any(column in der for column in PHASE_PRICES):
+            general = der.pop("price", None)
+            prices = [der.pop(column, general) for column in PHASE_PRICES]
+            if None not in prices:
+                der["price"] = prices
+            elif (*key, "price") not in faults:
+                faults.add((*key, "price"), f"phase {prices.index(None) + 1} has none; fill its cell, or price")
+        ders.append(der)
+    return ders
+
+
+def _numbers(column: str, cell: str) -> list[str]:
+    return [] if column in WORDS else re.split(r"[\s@]+", cell) if column == "blocks" else [cell]
+
+
+def _value(table: Table, column: str, cell: str) -> Any:
+    if column == "balanced":
+        return FLAGS.get(cell.lower(), cell)
+    if column == "blocks":
+        blocks = [block.split("@") for block in re.sub(r"\s*@\s*", "@", cell).split()]
+        if any(len(block) != 2 for block in blocks):
+            raise ValueError(f"{shown(cell)} is not a list of kW@price; write it like 20@0.1 30@0.15")
+        return [[table.number(each) for each in block] for block in blocks]
+    return cell if column in WORDS else table.number(cell)

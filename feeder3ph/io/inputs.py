@@ -1,0 +1,72 @@
+"""Everything that one run reads: a study, its feeder, and the case that they make together."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from feeder3ph.errors import InputError
+from feeder3ph.io.study_file import Source, draft, is_matpower
+from feeder3ph.study import Study
+
+if TYPE_CHECKING:
+    from feeder3ph.case import Case
+    from feeder3ph.io.binding import Binder
+    from feeder3ph.io.opendss import Feeder
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs(AbstractContextManager["Inputs"]):
+    study: Study  # it lists every DER singly, those of "pvsystem.*" and a MATPOWER case's generators among them
+    feeder: Feeder | None  # None for a MATPOWER case
+    case: Case
+    _binder: Binder
+
+    def bind(self, study: Study) -> Case:
+        """The case of another study of this feeder at these taps. Its network is shared where nothing in it changed."""
+        study, faults = draft(study)
+        for key in ("feeder", "taps"):
+            if (key,) not in faults and getattr(study, key) != getattr(self.study, key):
+                faults.add((key,), "cannot change once the feeder is read; solve this study on its own")
+        if study.load_scale is None and self.study.load_scale is not None and ("load_scale",) not in faults:
+            faults.add(("load_scale",), "is missing, and the feeder was read with one; give it")
+        return self._binder.bind(study, faults)[1]
+
+    def close(self) -> None:
+        if self.feeder is not None:
+            self.feeder.close()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def load(source: Source) -> Inputs:
+    """Reads a study and its feeder, or raises an `InputError` with the faults of both."""
+    study, faults = draft(source)
+    if ("feeder",) in faults:
+        faults.raise_any()
+    feeder = None
+    try:
+        if is_matpower(study.feeder):
+            from feeder3ph.io.binding import Binder
+            from feeder3ph.io.matpower import read_matpower
+
+            binder = Binder(*read_matpower(Path(study.feeder)))
+        else:
+            from feeder3ph.io.opendss import Feeder
+
+            feeder = Feeder(Path(study.feeder), study.taps, study.load_scale)
+            from feeder3ph.io.binding import Binder  # SciPy loads while the engine reads
+
+            binder = Binder(feeder.network)
+        study, case = binder.bind(study, faults)
+    except BaseException as error:
+        if feeder is not None:
+            feeder.close()
+        if isinstance(error, InputError):
+            faults.extend(*error.faults)
+            faults.raise_any()
+        raise
+    return Inputs(study, feeder, case, binder)

@@ -1,0 +1,58 @@
+"""The commands that put a dispatch into OpenDSS. A replay and dispatch.dss both run these."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from feeder3ph.errors import InputError
+from feeder3ph.io.opendss.records import Injector, Recipe
+from feeder3ph.io.opendss.syntax import ScriptError, quoted
+
+# The first is the aim. Rounding noise on ungrounded sections can stay above it; the last is still well within 1e-5 pu.
+TOLERANCES = (1e-10, 1e-8, 1e-7)
+MAX_ITERATIONS = 500
+# Wide enough for a load whose kV is wrong by any real transformer's ratio.
+ANY_VOLTAGE = "vminpu=1e-6 vlowpu=1e-7 vmaxpu=1e6"
+# OpenDSS iterates around each load's admittance at its rated kV. A negative one makes heavy exports diverge, so an
+# injection is rated at this many times its voltage, which leaves its constant power as it is.
+_RATING_FACTOR = 100
+
+
+def new_injector(name: str, injector: Injector) -> str:
+    connection = f"phases=1 bus1={quoted(injector.bus)} kv={injector.kv * _RATING_FACTOR:.6g}"
+    return f"New Load.{name} {connection} model=1 status=fixed {ANY_VOLTAGE} {output(injector)}"
+
+
+def output(injector: Injector) -> str:
+    return f"kw={0.0 - injector.p_kw!r} kvar={0.0 - injector.q_kvar!r}"
+
+
+def injectors(recipe: Recipe, dispatch: Iterable[Injector], replaced: Sequence[str]) -> list[Injector]:
+    """The file's generators that are still held, then the dispatch."""
+    gone = {name.lower() for name in replaced}
+    return [*(each for each in recipe.held if each.label not in gone), *dispatch]
+
+
+def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: float) -> str:
+    try:
+        path = quoted(str(feeder))
+    except ScriptError as error:
+        raise InputError(f"{feeder}: {error}") from None
+    lines = [
+        "! A dispatch from feeder3ph. Compile this file in OpenDSS to reproduce its voltages.",
+        "Clear",
+        f"Set DefaultBaseFrequency={recipe.frequency:g}",
+        f"Redirect {path}",
+        "",
+        "! Controls stay as the feeder settled, and loads keep their declared model at every voltage.",
+        *recipe.commands,
+        f"Set LoadMult={load_scale!r}",
+        "",
+        "! Each injection is a negative constant-power load. Its kV is inflated only to help OpenDSS converge.",
+        # !a escapes line breaks, so that a name cannot leave its comment.
+        *(f"{new_injector(f'{recipe.prefix}_{k}', each)}  ! {each.label!a}" for k, each in enumerate(added, 1)),
+        "",
+        f"Set Tolerance={recipe.tolerance} MaxIterations={MAX_ITERATIONS * len(TOLERANCES)}",
+        "Init",
+        "Solve",
+    ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,137 @@
+"""An OpenDSS feeder: its network, and OpenDSS's verdict on any dispatch."""
+
+from __future__ import annotations
+
+import math
+import os
+import weakref
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+from feeder3ph.errors import InputError
+from feeder3ph.io.opendss import commands, process
+from feeder3ph.io.opendss.records import Injector, Recipe, ReplayError
+
+if TYPE_CHECKING:
+    from feeder3ph.arrays import Complexes
+    from feeder3ph.network.model import Network
+
+
+class Injection(NamedTuple):
+    """What one phase of a DER injects between two nodes of the network."""
+
+    der: str
+    phase: int
+    node: int
+    other: int  # a node of the same bus, or GROUND
+    p_kw: float
+    q_kvar: float
+    nominal: float = 1.0
+
+
+class _Read(NamedTuple):
+    network: Network
+    recipe: Recipe
+    kept: list[int]  # the network's nodes among the file's
+
+
+class Feeder:
+    """Starts reading a feeder in the background. Close it, or use it in a `with` block.
+
+    `taps` sets winding 2 of the named transformers, and names that the feeder lacks are skipped. `load_scale` replaces
+    the file's LoadMult. Both apply after the controls have settled.
+    """
+
+    def __init__(
+        self, path: Path, taps: Mapping[str, float] = MappingProxyType({}), load_scale: float | None = None
+    ) -> None:
+        path = Path(path)
+        self.path = Path(os.path.realpath(path.parent), path.name)
+        scale = None if load_scale is None else float(load_scale)
+        self._request = "read", self.path, {name: float(tap) for name, tap in taps.items()}, scale
+        self._outcome: _Read | InputError | None = None
+        self._start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Lets the engine go. A network that has been read, and `script`, stay available."""
+        self._release()
+
+    @property
+    def network(self) -> Network:
+        return self._read().network
+
+    def replay(
+        self, injections: Sequence[Injection], load_scale: float | None = None, replaced: Sequence[str] = ()
+    ) -> Complexes:
+        """OpenDSS's per-unit voltages, in the network's node order, with `injections` in place of `replaced`."""
+        network, _, kept = self._read()
+        added, scale = self._dispatch(injections, load_scale, replaced)
+        self._require_open()
+        try:
+            if self._worker.busy or not self._worker.alive:  # an earlier replay crashed or was interrupted
+                self.close()
+                self._start()
+                self._worker.receive()
+            self._worker.send("replay", added, scale)
+            volts = self._worker.receive()
+        except process.WorkerError as error:
+            raise ReplayError(error.cause) from None
+        return volts[kept] / [network.buses[bus].base_kv * 1e3 for bus in network.node_bus.tolist()]
+
+    def script(
+        self, injections: Sequence[Injection], load_scale: float | None = None, replaced: Sequence[str] = ()
+    ) -> str:
+        """The text of an OpenDSS script that gives the voltages of `replay`."""
+        return commands.script(self.path, self._read().recipe, *self._dispatch(injections, load_scale, replaced))
+
+    def _start(self) -> None:
+        self._worker = process.acquire()
+        self._release = weakref.finalize(self, process.release, self._worker)
+        self._worker.send(*self._request)
+
+    def _require_open(self) -> None:
+        if not self._release.alive:
+            raise ValueError("the feeder is closed")
+
+    def _read(self) -> _Read:
+        if self._outcome is None:
+            self._require_open()
+            # SciPy loads here, while the worker compiles.
+            from feeder3ph.io.opendss.build import build_network
+
+            try:
+                reading = self._worker.receive()
+                network, kept = build_network(reading)
+                self._outcome = _Read(network, reading.recipe, kept)
+            except process.WorkerError as error:
+                self._outcome = InputError(f"{error.place or self.path}: {error.cause}")
+            except InputError as error:
+                self._outcome = error
+        if isinstance(self._outcome, InputError):
+            raise self._outcome
+        return self._outcome
+
+    def _dispatch(
+        self, injections: Sequence[Injection], load_scale: float | None, replaced: Sequence[str]
+    ) -> tuple[list[Injector], float]:
+        network, recipe, _ = self._read()
+        scale = recipe.load_scale if load_scale is None else float(load_scale)
+        if unknown := {name.lower() for name in replaced} - {each.label for each in recipe.held}:
+            raise ValueError(f"the feeder has no generator, PV system or storage called {min(unknown)}")
+        dispatch = []
+        for der, phase, node, other, p_kw, q_kvar, nominal in injections:
+            if not math.isfinite(p_kw + q_kvar):
+                raise ReplayError(f"the dispatch of {der} is not a number")
+            bus = network.buses[network.node_bus[max(node, other)]]
+            numbers = (str(network.node_phase[end] if end >= 0 else 0) for end in (node, other))
+            place = ".".join([bus.name, *numbers])
+            dispatch.append(Injector(f"{der} phase {phase}", place, bus.base_kv * nominal, float(p_kw), float(q_kvar)))
+        return commands.injectors(recipe, dispatch, replaced), scale

@@ -1,0 +1,247 @@
+"""Runs a feeder's scripts, one vetted command at a time.
+
+The engine never opens a user's file. We follow each Redirect, expand variables and abbreviations, hand it decoded
+copies of data files, and pass on only the commands that shape the circuit.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from difflib import get_close_matches
+from pathlib import Path
+
+from feeder3ph.errors import InputError
+from feeder3ph.io.opendss import syntax
+from feeder3ph.io.opendss.engine import Engine, UnsettledError, command_names, option_names, property_names
+from feeder3ph.io.opendss.paths import locate
+from feeder3ph.io.opendss.syntax import Parameter, ScriptError
+from feeder3ph.io.text import read_bytes, read_text
+
+# Each is far above the largest public feeders, which nest 3 deep and read about 100 files and 3 MB.
+MAX_DEPTH = 32
+MAX_FILES = 20_000
+MAX_TOTAL_BYTES = 2**30
+MAX_VALUE_CHARACTERS = 2**20  # of a variable: one defined by itself doubles on every line
+MAX_TIME_STEPS = 1440  # a day by the minute
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Any other command only reports, plots or writes, and is skipped.
+_PASSED = _words(
+    "select enable disable reset open close next clear calcvoltagebases setkvbase buildy init allocateloads "
+    "makebuslist makeposseq reduce interpolate reconductor _initsnap _solvenocontrol _samplecontrols _docontrolactions "
+    "_solvedirect _solvepflow setloadandgenkv setbusxy updatestorage obfuscate reprocessbuses cleanup finishtimestep "
+    "remove"
+)
+_REFUSED = {
+    "doscmd": "runs a program, which a feeder may not do",
+    "capacity": "searches over the load level: set LoadMult instead",
+    "estimate": "allocates loads and writes files: use AllocateLoads instead",
+    "newactor": "starts a second engine",
+    "clone": "starts a second engine",
+}
+_OUTPUT_OPTIONS = _words(
+    "editor tracecontrol demandinterval diverbose casename log recorder overloadreport voltexceptionreport showexport "
+    "querylog registryupdate dssvisualizationtool showreports parallel activeactor cpu concatenatereports"
+)
+_LIBRARIES = _words("usermodel shaftmodel dynadll")
+_DATA_FILES = _words("csvfile pqcsvfile sngfile dblfile")
+_DROPPED = _words("debugtrace memorymapping")
+_SENSITIVE = _LIBRARIES | _DATA_FILES | _DROPPED | {"action"}
+# The first letters of the actions that write no file: normalize; allocate, clear, reduce, take.
+_QUIET_ACTIONS = {"loadshape": "n", "tshape": "", "priceshape": "", "monitor": "", "energymeter": "acrt"}
+_SNAPSHOT_MODES = _words("snap direct")
+_TIME_MODES = _words("daily yearly dutycycle time")
+_NEEDS_REWRITING = re.compile(r"""@|[(\[{"']\s*[A-Za-z]+\s*=""")
+_VARIABLE = re.compile(r"(?<![^\s=,(\[{\"'|])@[^\s.^=,)\]}\"'|]+")
+
+
+class Interpreter:
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.warnings: list[str] = []
+        self._folder = Path()
+        self._place = ""
+        self._open: list[Path] = []
+        self._variables: dict[str, Parameter] = {}
+        self._files = self._bytes = self._time_steps = 0
+
+    def run_file(self, path: Path) -> None:
+        if path in self._open:
+            circle = [each.name for each in self._open[self._open.index(path) :]]
+            raise ScriptError(f"circular Redirect: {' -> '.join([*circle, path.name])}")
+        if len(self._open) == MAX_DEPTH:
+            raise ScriptError(f"scripts are nested more than {MAX_DEPTH} deep")
+        text = self._load(path, binary=False).decode()
+        self._open.append(path)
+        self._folder = path.parent
+        for number, line in syntax.lines(text):
+            place = self._place = f"{path}, line {number}"
+            self.engine.announce(place)
+            try:
+                self._run_line(line)
+            except ScriptError as error:
+                raise InputError(f"{place}: {error}") from None
+        self._open.pop()
+
+    def _run_line(self, line: str) -> None:
+        head, rest = syntax.first(line)
+        if head.name:  # Class.name.property=value, where the class and the name may be left out
+            target, _, name = head.name.rpartition(".")
+            self._edit("edit" if target else "more", target, f"{head._replace(name=name)} {rest}")
+            return
+        word = self._substitute(head).value.lower()
+        verb = syntax.expand(word, command_names()) if word else None
+        match verb:
+            case None:
+                close = get_close_matches(word[:40], command_names(), 1)
+                raise ScriptError(f'unknown command "{word[:40]}"' + (f'; did you mean "{close[0]}"?' if close else ""))
+            case "new" | "edit" | "batchedit":
+                target, rest = syntax.first(rest)
+                if not target.value or not "object".startswith(target.name):
+                    raise ScriptError(f"{verb.capitalize()} must be followed by Class.name")
+                self._edit(verb, self._substitute(target).value, rest)
+            case "more" | "m" | "~":
+                self._edit("more", "", rest)
+            case "redirect" | "compile":
+                folder, path = self._folder, locate(self._argument(rest), self._folder, ".dss")
+                self.run_file(path)
+                self._folder = folder if verb == "redirect" else path.parent
+            case "cd":
+                self._change_folder(self._argument(rest))
+            case "set":
+                self._set(rest)
+            case "solve" | "solveall":
+                self._set(rest)
+                self._solve()
+            case "var":
+                self._variables.update((each.name, each) for each in self._parameters(rest))
+            case "buscoords" | "latlongcoords":
+                self._read_coordinates(verb, self._argument(rest))
+            case "clearall":
+                self.engine.run("clear")
+            case _ if verb in _REFUSED:
+                raise ScriptError(f'the command "{verb}" {_REFUSED[verb]}')
+            case _ if verb in _PASSED:
+                with suppress(UnsettledError):
+                    self.engine.run(f"{verb} {_join(self._parameters(rest))}")
+
+    def _edit(self, verb: str, target: str, properties: str) -> None:
+        kind, dot, name = target.partition(".")
+        if not dot:
+            kind, name = self.engine.dss.ActiveClass.ActiveClassName(), target
+        kind = kind.lower()
+        names = property_names("vsource" if kind == "circuit" else kind)
+        if not _SENSITIVE.isdisjoint(names):
+            properties = _join(self._vet(kind, syntax.named(self._parameters(properties), names, f"{kind} property")))
+        elif _NEEDS_REWRITING.search(properties):
+            properties = _join(map(self._inline_file, self._parameters(properties)))
+        self.engine.run(f"{verb} {Parameter('', f'{kind}.{name}') if target else ''} {properties}")
+
+    def _vet(self, kind: str, properties: Iterable[Parameter]) -> Iterator[Parameter]:
+        for each in properties:
+            if each.name in _LIBRARIES:
+                if each.value.lower() != "none":
+                    raise ScriptError(f"{each} loads a library, which a feeder may not do: use a built-in model")
+            elif each.name in _DATA_FILES:
+                yield self._copy(each)
+            elif each.name == "action" and kind in _QUIET_ACTIONS:
+                if each.value[0].lower() in _QUIET_ACTIONS[kind]:
+                    yield each
+            elif each.name not in _DROPPED:
+                yield self._inline_file(each)
+
+    def _set(self, options: str) -> None:
+        for option in syntax.named(self._parameters(options), option_names(), "option"):
+            if option.name == "datapath":
+                self._change_folder(option.value)
+            elif option.name not in _OUTPUT_OPTIONS:
+                self.engine.run(f"set {self._inline_file(option)}")
+
+    def _solve(self) -> None:
+        if not self.engine.dss.Basic.NumCircuits():
+            raise ScriptError("Solve comes before New Circuit")
+        solution = self.engine.dss.Solution
+        mode = solution.ModeID().lower()
+        if mode in _TIME_MODES:
+            self._time_steps += solution.Number()
+            if self._time_steps > MAX_TIME_STEPS:
+                raise ScriptError(
+                    f"this {mode} simulation takes the script to {self._time_steps} time steps, and the limit is "
+                    f"{MAX_TIME_STEPS}: only a snapshot is needed, so give a script without this Solve"
+                )
+        elif mode not in _SNAPSHOT_MODES:
+            raise ScriptError(f"a {mode} study is no power flow: give a script without this Solve")
+        # Only the last solution has to succeed, and that one is ours.
+        with suppress(UnsettledError):
+            if not self.engine.solve():
+                self.engine.forget_divergence()
+
+    def _change_folder(self, name: str) -> None:
+        try:
+            self._folder = locate(name, self._folder)
+        except ScriptError:  # usually the author's own folder for reports
+            self.warnings.append(f'{self._place}: there is no folder "{name}", so files are sought in {self._folder}')
+
+    def _read_coordinates(self, verb: str, name: str) -> None:
+        try:
+            self.engine.run(f"{verb} {self._copy(Parameter('', name))}")
+        except ScriptError as error:  # they only draw the map
+            self.warnings.append(f"{self._place}: bus coordinates were not read: {error}")
+
+    def _inline_file(self, parameter: Parameter) -> Parameter:
+        """An array may be read from a file: mult=(file=shape.csv column=2)."""
+        if "=" not in parameter.value:
+            return parameter
+        inner, rest = syntax.first(parameter.value)
+        kind = syntax.expand(inner.name, ("file", "dblfile", "sngfile")) if inner.name else None
+        return parameter._replace(value=f"{self._copy(inner._replace(name=kind))} {rest}") if kind else parameter
+
+    def _copy(self, parameter: Parameter) -> Parameter:
+        """The parameter, naming a clean copy of its file in the engine's own folder."""
+        content = self._load(locate(parameter.value, self._folder), parameter.name in ("dblfile", "sngfile"))
+        name = f"data{self._files}"
+        (self.engine.scratch / name).write_bytes(content)
+        return Parameter(parameter.name, name)
+
+    def _load(self, path: Path, binary: bool) -> bytes:
+        try:
+            content = read_bytes(path) if binary else read_text(path).encode()
+        except InputError as error:
+            if self._open:
+                raise ScriptError(str(error)) from None
+            raise
+        self._files += 1
+        self._bytes += len(content)
+        if self._files > MAX_FILES or self._bytes > MAX_TOTAL_BYTES:
+            raise ScriptError(f"the feeder reads more than {MAX_FILES} files or {MAX_TOTAL_BYTES >> 20} MB")
+        return content
+
+    def _argument(self, text: str) -> str:
+        for parameter in self._parameters(text):
+            return parameter.value
+        raise ScriptError("the name of a file is missing")
+
+    def _parameters(self, text: str) -> Iterator[Parameter]:
+        return map(self._substitute, syntax.parameters(text))
+
+    def _substitute(self, parameter: Parameter) -> Parameter:
+        if "@" not in parameter.value:
+            return parameter
+        if whole := self._variables.get(parameter.value.lower()):
+            return Parameter(parameter.name, whole.value, parameter.quote or whole.quote)
+        values = {}
+        size = 0
+        for name in _VARIABLE.findall(parameter.value):
+            values[name] = self._variables.get(name.lower(), Parameter("", name)).value
+            size += len(values[name])
+        if size > MAX_VALUE_CHARACTERS:
+            raise ScriptError(f"variables expand to more than {MAX_VALUE_CHARACTERS} characters")
+        return parameter._replace(value=_VARIABLE.sub(lambda found: values[found[0]], parameter.value))
+
+
+def _join(parameters: Iterable[Parameter]) -> str:
+    return " ".join(map(str, parameters))

@@ -1,0 +1,95 @@
+"""What the worker tells the caller about a feeder, in volts, siemens and volt-amperes. Node -1 is ground."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from feeder3ph.arrays import Complexes
+
+Pair = tuple[int, int]
+
+
+class ReplayError(ArithmeticError):
+    """OpenDSS found no power flow for a dispatch."""
+
+
+class Winding(NamedTuple):
+    coils: list[Pair]  # for each phase, the two conductors of the element that it lies between
+    kv: float
+    star: bool  # several coils meet at the last conductor
+    earthed: bool  # the last conductor has its own impedance to ground
+
+
+class Linear(NamedTuple):
+    """An element that is an admittance: a branch, or with `currents` a source."""
+
+    name: str
+    nodes: list[int]  # by end, then by conductor
+    ends: int
+    admittance: Complexes
+    amps: float | None = None
+    windings: Sequence[Winding] = ()
+    currents: Complexes | None = None  # into the element
+
+
+class Draw(NamedTuple):
+    """One phase of a load or generator. It draws Σ power · (|U| / volts) ** exponent."""
+
+    name: str
+    node: int
+    other: int
+    volts: float
+    terms: list[tuple[complex, float, bool]]  # (power, exponent, whether LoadMult scales it)
+    band: tuple[float, float] = (0.0, float("inf"))  # relative to `volts`
+    star: bool = False  # `other` is the star point of several phases
+    rating_kw: tuple[float, float] | None = None
+    rating_kva: float | None = None
+
+
+class Injector(NamedTuple):
+    """A constant-power injection between two nodes of a bus."""
+
+    label: str  # whom it stands for
+    bus: str  # "671.1.0"
+    kv: float
+    p_kw: float
+    q_kvar: float
+
+
+@dataclass
+class Recipe:
+    """How to bring a compiled feeder to the state that was read."""
+
+    frequency: float
+    load_scale: float = 1.0
+    tolerance: float = 0.0  # the tightest that this feeder's rounding noise allows
+    prefix: str = "feeder3ph"  # begins the names of added elements, and none of the file's
+    commands: list[str] = field(default_factory=list)
+    held: list[Injector] = field(default_factory=list)  # the file's generators, labelled by element
+
+
+@dataclass
+class Reading:
+    name: str
+    recipe: Recipe
+    nodes: list[tuple[str, int]] = field(default_factory=list)  # (bus, number)
+    volts: Sequence[complex] = ()
+    base_kv: dict[str, float] = field(default_factory=dict)  # by bus, line to neutral
+    xy: dict[str, tuple[float, float]] = field(default_factory=dict)
+    branches: list[Linear] = field(default_factory=list)
+    sources: list[Linear] = field(default_factory=list)
+    draws: list[Draw] = field(default_factory=list)
+    unserved: dict[str, float] = field(default_factory=dict)  # kW by load
+    warnings: list[str] = field(default_factory=list)
+    frozen: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    counts: dict[str, int] = field(default_factory=dict)
+
+
+def some(names: Sequence[str], most: int = 5) -> str:
+    """A list short enough for a message."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

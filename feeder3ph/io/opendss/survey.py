@@ -1,0 +1,93 @@
+"""Copies the circuit's buses and linear elements out of the engine."""
+
+from collections import Counter
+
+from feeder3ph.io.opendss.engine import Engine, complexes
+from feeder3ph.io.opendss.records import Linear, Reading, Winding, some
+from feeder3ph.io.opendss.syntax import ScriptError
+
+_BRANCHES = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
+_UNSUPPORTED = ("isource", "vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
+
+
+def take_stock(engine: Engine, reading: Reading) -> None:
+    """Counts the elements, lists the disabled ones, and refuses those that the model has no place for."""
+    if refused := [name for kind in _UNSUPPORTED for name in engine.each(kind)]:
+        raise ScriptError(
+            f"{some(refused, 10)} cannot be modelled: the only power-conversion elements that can are Load, "
+            "Generator, PVSystem, Storage and Vsource. Disable or replace the others"
+        )
+    counts: Counter[str] = Counter()
+    names = engine.dss.Circuit.AllElementNames()
+    for name in names:
+        engine.dss.Circuit.SetActiveElement(name)
+        if engine.dss.CktElement.Enabled():
+            counts[name.partition(".")[0].lower()] += 1
+        else:
+            reading.left_out.append(f"{name.lower()} (disabled)")
+    if not counts["vsource"]:
+        raise ScriptError("the circuit has no enabled Vsource")
+    reading.counts = dict(sorted(counts.items()))
+    while any(name.lower().startswith(f"load.{reading.recipe.prefix}_") for name in names):
+        reading.recipe.prefix += "x"
+
+
+def read_buses(engine: Engine, reading: Reading) -> None:
+    reading.nodes = [(bus, int(number)) for bus, _, number in (name.rpartition(".") for name in engine.node_names())]
+    bus = engine.dss.Bus
+    for index, name in enumerate(engine.dss.Circuit.AllBusNames()):
+        engine.dss.Circuit.SetActiveBusi(index)
+        reading.base_kv[name.lower()] = bus.kVBase()
+        if bus.Coorddefined():
+            reading.xy[name.lower()] = bus.X(), bus.Y()
+
+
+def read_branches(engine: Engine) -> list[Linear]:
+    return [read_linear(engine, name) for kind in _BRANCHES for name in engine.each(kind)]
+
+
+def read_sources(engine: Engine) -> list[Linear]:
+    element = engine.dss.CktElement
+    return [
+        read_linear(engine, name)._replace(currents=complexes(element.Currents())) for name in engine.each("vsource")
+    ]
+
+
+def active_nodes(engine: Engine) -> list[int]:
+    return [node - 1 for node in engine.dss.CktElement.NodeRef()]
+
+
+def read_linear(engine: Engine, name: str) -> Linear:
+    """The active element."""
+    element, nodes = engine.dss.CktElement, active_nodes(engine)
+    admittance = complexes(element.YPrim()).reshape(len(nodes), -1).T
+    ends = element.NumTerminals()
+    windings = _windings(engine, name, nodes, ends) if name.startswith(("transformer.", "autotrans.")) else ()
+    return Linear(name, nodes, ends, admittance, element.NormalAmps() or None, windings)
+
+
+def _windings(engine: Engine, name: str, nodes: list[int], ends: int) -> list[Winding]:
+    phases, width = engine.dss.CktElement.NumPhases(), len(nodes) // ends
+    connections, ratings = (items(engine.dss.Properties.Value(key)) for key in ("conns", "kvs"))
+    found = []
+    for end, (connection, kv) in enumerate(zip(connections, ratings, strict=True)):
+        start, last = end * width, (end + 1) * width - 1
+        star = phases > 1 and connection.lower() != "delta"
+        earthed = False
+        if name.startswith("autotrans."):  # both ends of each coil are conductors
+            coils, star = [(start + k, start + phases + k) for k in range(phases)], False
+        elif star or phases == 1:
+            coils = [(start + k, last) for k in range(phases)]
+            if nodes[last] >= 0 and connection.lower() != "delta":
+                engine.dss.Transformers.Name(name.partition(".")[2])
+                engine.dss.Transformers.Wdg(end + 1)
+                earthed = engine.dss.Transformers.Rneut() >= 0
+        else:
+            coils = [(start + k, start + (k + 1) % phases) for k in range(phases)]
+        found.append(Winding(coils, float(kv), star, earthed))
+    return found
+
+
+def items(array: str) -> list[str]:
+    """The entries of an array as the engine prints it."""
+    return array.strip("[]() ").replace(",", " ").split()

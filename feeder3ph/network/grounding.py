@@ -1,0 +1,74 @@
+"""Which nodes float, which are neutrals, and what counts as 1 pu between two of them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from math import sqrt
+from random import Random
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from feeder3ph.arrays import Complexes, Indices, Mask
+from feeder3ph.network.model import GROUND
+
+Pair = tuple[int, int]
+
+# A grounded conductor this low is no phase, whatever its number.
+EARTH_PU = 0.1
+# An ungrounded star point drifts with unbalance, but stays nearer to earth than to a phase.
+STAR_POINT_PU = 0.5
+# Two ends of one ungrounded winding swing exactly opposite; two phases, however displaced, hardly ever do.
+OPPOSITE_SPREAD = 1.999
+# Arithmetic modulo a prime is exact, and with one this large a chance zero does not happen.
+_PRIME = 2**61 - 1
+
+
+def components(size: int, links: Sequence[Pair] | Indices) -> Indices:
+    """A label for each of `size` items, shared by those that are linked. Item -1 is the last."""
+    first, second = np.array(links, int).reshape(-1, 2).T % size
+    return connected_components(sp.coo_array((np.ones(len(first)), (first, second)), (size, size)), directed=False)[1]
+
+
+def floating_nodes(size: int, wires: Sequence[Pair], cores: Iterable[tuple[Pair, Pair]]) -> Mask:
+    """The nodes whose voltage can shift without driving a current, leakage apart.
+
+    A shift x is equal at both ends of a wire, zero at GROUND, and equal across two coils (a, b) and (c, d) of one
+    core: x[a] - x[b] = x[c] - x[d]. Turns ratios scale a shift but never stop it, so they are left out. Wires merge
+    nodes; the few equations left are eliminated exactly, and a random solution is nonzero just where any can be.
+    """
+    group = components(size + 1, wires).tolist()
+    solved: dict[int, dict[int, int]] = {group[GROUND]: {}}  # a group's shift, in terms of groups solved later or never
+    for (a, b), (c, d) in cores:
+        row: dict[int, int] = defaultdict(int)
+        pending = [(group[a], 1), (group[b], -1), (group[c], -1), (group[d], 1)]
+        while pending:
+            for unknown, weight in pending:
+                row[unknown] = (row[unknown] + weight) % _PRIME
+            known = [(solved[unknown], row.pop(unknown)) for unknown in list(row) if unknown in solved]
+            pending = [(other, weight * share) for terms, weight in known if weight for other, share in terms.items()]
+        if unknowns := [unknown for unknown, weight in row.items() if weight]:
+            # Buses are numbered outwards, so solving for the last keeps the chains of substitutions short.
+            pivot = max(unknowns)
+            scale = pow(-row[pivot], -1, _PRIME)
+            solved[pivot] = {unknown: row[unknown] * scale % _PRIME for unknown in unknowns if unknown != pivot}
+    random = Random(0)
+    shift = [random.randrange(1, _PRIME) for _ in range(max(group) + 1)]
+    for unknown, terms in reversed(solved.items()):
+        shift[unknown] = sum(share * shift[other] for other, share in terms.items()) % _PRIME
+    return np.array([shift[label] != 0 for label in group[:size]], bool)
+
+
+def neutral_nodes(voltages: Complexes, by_role: Mask, floating: Mask) -> Mask:
+    """`by_role` marks star points and nodes numbered above 3, which are neutrals unless their voltage says not."""
+    return (by_role & (abs(voltages) < STAR_POINT_PU)) | (~floating & (abs(voltages) < EARTH_PU))
+
+
+def nominal_between(node: int, other: int, voltages: Complexes, neutral: Mask, floating: Mask) -> float:
+    """The voltage between two nodes of a bus that counts as 1 pu: 1, √3 between phases, or 2 across a centre tap."""
+    if GROUND in (node, other) or neutral[node] or neutral[other]:
+        return 1.0
+    spread = abs(np.exp(1j * np.angle(voltages[node])) - np.exp(1j * np.angle(voltages[other])))
+    if floating[node] and floating[other]:  # angles to ground mean little here
+        return 2.0 if spread > OPPOSITE_SPREAD else sqrt(3)
+    return min((1.0, sqrt(3), 2.0), key=lambda nominal: abs(nominal - spread))

@@ -33,6 +33,8 @@ def read_text(path: Path) -> str:
         text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1").translate(_WINDOWS)
     # Joined files carry a BOM in the middle, and DOS editors end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if "\0" in text:  # exports from fixed-width databases pad their lines with it
+        text = "\n".join(line.rstrip("\0") for line in text.split("\n"))
     if found := _CONTROL.search(text):
         line = text.count("\n", 0, found.start()) + 1
         raise InputError(f"{path}, line {line}: not a text file (it holds the control character {ord(found[0]):#04x})")

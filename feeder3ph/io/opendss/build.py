@@ -151,8 +151,8 @@ def _terminal(
 def _supply_warnings(reading: Reading, dead: list[tuple[str, int]], unfed: list[str]) -> list[str]:
     found = []
     if reading.unserved:
-        kw = sum(reading.unserved.values())
-        found.append(f"{kw:.6g} kW of load is cut off from every source, and unserved: {some(list(reading.unserved))}")
+        kw, names = sum(reading.unserved.values()), some(list(reading.unserved))
+        found.append(f"{kw:.6g} kW of load is unserved, being cut off or left with almost no voltage: {names}")
     if dead:
         found.append(f"nodes that no source reaches are left out: {some([f'{bus}.{number}' for bus, number in dead])}")
     if unfed:

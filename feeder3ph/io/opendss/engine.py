@@ -1,7 +1,7 @@
 """One context of the OpenDSS engine. Only the worker imports this."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -33,8 +33,7 @@ class Engine:
             for command in commands:
                 self.dss.Text.Command(command)
         except opendssdirect.DSSException as error:
-            kind = UnsettledError if error.args[0] == _CONTROLS_UNSETTLED else ScriptError
-            raise kind(" ".join(str(error.args[1]).split())) from None
+            raise _translated(error) from None
 
     def ask(self, element: str, name: str) -> str:
         self.dss.Circuit.SetActiveElement(element)
@@ -66,15 +65,28 @@ class Engine:
         if not (abs(self.volts()) < _ABSURD_VOLTS).all():
             self.dss.YMatrix.SolutionInitialized(False)
 
-    def solve_tightly(self, tightest: float = 0.0) -> float | None:
+    def solve_tightly(self, tightest: float = 0.0, afresh: bool = True) -> float | None:
         """Solves as closely as rounding allows, and returns that tolerance, or None if there is no solution."""
         for attempt, tolerance in enumerate(each for each in TOLERANCES if each >= tightest):
             self.run(f"Set Tolerance={tolerance} MaxIterations={MAX_ITERATIONS}")
-            if self.solve(afresh=not attempt):
+            if self.solve(afresh and not attempt):
                 return tolerance
             if not np.isfinite(self.volts()).all():
                 break
         return None
+
+
+@contextmanager
+def translated_errors() -> Iterator[None]:
+    try:
+        yield
+    except opendssdirect.DSSException as error:
+        raise _translated(error) from None
+
+
+def _translated(error: Exception) -> ScriptError:
+    number, message = error.args
+    return (UnsettledError if number == _CONTROLS_UNSETTLED else ScriptError)(" ".join(message.split()))
 
 
 def complexes(pairs: Any) -> Complexes:

@@ -12,7 +12,14 @@ from pathlib import Path
 
 from feeder3ph.errors import InputError
 from feeder3ph.io.opendss import syntax
-from feeder3ph.io.opendss.engine import Engine, UnsettledError, command_names, option_names, property_names
+from feeder3ph.io.opendss.engine import (
+    Engine,
+    UnsettledError,
+    command_names,
+    option_names,
+    property_names,
+    translated_errors,
+)
 from feeder3ph.io.opendss.paths import locate
 from feeder3ph.io.opendss.syntax import Parameter, ScriptError
 from feeder3ph.io.text import read_bytes, read_text
@@ -31,7 +38,7 @@ def _words(text: str) -> frozenset[str]:
 
 # Any other command only reports, plots or writes, and is skipped.
 _PASSED = _words(
-    "select enable disable reset open close next clear calcvoltagebases setkvbase buildy init allocateloads "
+    "select enable disable reset open close next calcvoltagebases setkvbase buildy init allocateloads "
     "makebuslist makeposseq reduce interpolate reconductor _initsnap _solvenocontrol _samplecontrols _docontrolactions "
     "_solvedirect _solvepflow setloadandgenkv setbusxy updatestorage obfuscate reprocessbuses cleanup finishtimestep "
     "remove"
@@ -53,8 +60,9 @@ _DROPPED = _words("debugtrace memorymapping")
 _SENSITIVE = _LIBRARIES | _DATA_FILES | _DROPPED | {"action"}
 # The first letters of the actions that write no file: normalize; allocate, clear, reduce, take.
 _QUIET_ACTIONS = {"loadshape": "n", "tshape": "", "priceshape": "", "monitor": "", "energymeter": "acrt"}
-_SNAPSHOT_MODES = _words("snap direct")
-_TIME_MODES = _words("daily yearly dutycycle time")
+# Solution modes, by the letters that tell them apart. The others are fault, harmonic, dynamic and statistical studies.
+_POWER_FLOW_MODE = re.compile(r"s|da|du|di|d$|y|t", re.IGNORECASE)
+_OTHER_MODE = re.compile(r"f|h|dy|m|l|p", re.IGNORECASE)
 _NEEDS_REWRITING = re.compile(r"""@|[(\[{"']\s*[A-Za-z]+\s*=""")
 _VARIABLE = re.compile(r"(?<![^\s=,(\[{\"'|])@[^\s.^=,)\]}\"'|]+")
 
@@ -63,6 +71,7 @@ class Interpreter:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.warnings: list[str] = []
+        self.other_mode = ""  # a study that is no power flow: the engine never enters one
         self._folder = Path()
         self._place = ""
         self._open: list[Path] = []
@@ -78,13 +87,15 @@ class Interpreter:
         text = self._load(path, binary=False).decode()
         self._open.append(path)
         self._folder = path.parent
-        for number, line in syntax.lines(text):
-            place = self._place = f"{path}, line {number}"
-            self.engine.announce(place)
-            try:
-                self._run_line(line)
-            except ScriptError as error:
-                raise InputError(f"{place}: {error}") from None
+        place = ""
+        try:
+            with translated_errors():
+                for number, line in syntax.lines(text):
+                    place = self._place = f"{path}, line {number}"
+                    self.engine.announce(place)
+                    self._run_line(line)
+        except ScriptError as error:
+            raise InputError(f"{place}: {error}") from None
         self._open.pop()
 
     def _run_line(self, line: str) -> None:
@@ -121,7 +132,8 @@ class Interpreter:
                 self._variables.update((each.name, each) for each in self._parameters(rest))
             case "buscoords" | "latlongcoords":
                 self._read_coordinates(verb, self._argument(rest))
-            case "clearall":
+            case "clear" | "clearall":
+                self.other_mode = ""
                 self.engine.run("clear")
             case _ if verb in _REFUSED:
                 raise ScriptError(f'the command "{verb}" {_REFUSED[verb]}')
@@ -158,23 +170,27 @@ class Interpreter:
         for option in syntax.named(self._parameters(options), option_names(), "option"):
             if option.name == "datapath":
                 self._change_folder(option.value)
+            elif option.name == "mode":
+                self.other_mode = option.value.lower() if _OTHER_MODE.match(option.value) else ""
+                if _POWER_FLOW_MODE.match(option.value):
+                    self.engine.run(f"set {option}")
+                elif not self.other_mode:
+                    raise ScriptError(f"{option} is not a mode in which a feeder can be read")
             elif option.name not in _OUTPUT_OPTIONS:
                 self.engine.run(f"set {self._inline_file(option)}")
 
     def _solve(self) -> None:
-        if not self.engine.dss.Basic.NumCircuits():
-            raise ScriptError("Solve comes before New Circuit")
+        if self.other_mode:
+            self.warnings.append(f"{self._place}: the study in {self.other_mode} mode was not run")
+            return
         solution = self.engine.dss.Solution
-        mode = solution.ModeID().lower()
-        if mode in _TIME_MODES:
-            self._time_steps += solution.Number()
+        if (mode := solution.ModeID().lower()) not in ("snap", "direct"):
+            self._time_steps += max(solution.Number(), 1)
             if self._time_steps > MAX_TIME_STEPS:
                 raise ScriptError(
                     f"this {mode} simulation takes the script to {self._time_steps} time steps, and the limit is "
                     f"{MAX_TIME_STEPS}: only a snapshot is needed, so give a script without this Solve"
                 )
-        elif mode not in _SNAPSHOT_MODES:
-            raise ScriptError(f"a {mode} study is no power flow: give a script without this Solve")
         # Only the last solution has to succeed, and that one is ours.
         with suppress(UnsettledError):
             if not self.engine.solve():

@@ -9,39 +9,54 @@ import numpy as np
 from feeder3ph.io.opendss.engine import Engine, complexes
 from feeder3ph.io.opendss.records import Draw, Pair
 from feeder3ph.io.opendss.survey import active_nodes
-from feeder3ph.io.opendss.syntax import ScriptError
+from feeder3ph.io.opendss.syntax import ScriptError, quoted
 
+GENERATORS = ("generator", "pvsystem", "storage")
 _ZIP = 8
+# The models whose reactive power ignores LoadMult and growth, with its exponent.
+_FIXED_KVAR = {6: 0.0, 7: 2.0}
 
 
 class Load(NamedTuple):
     name: str
     phases: list[Draw]  # those that are not switched open
     whole: bool  # none is
-    power: complex  # of one phase at rated voltage, before LoadMult and growth
+    power: complex  # of one phase at rated voltage, before LoadMult
     zipv: Sequence[float]
+
+
+def growth_commands(engine: Engine) -> list[str]:
+    """Commands that write the year's growth into each load and return to year 0, where added loads do not grow."""
+    loads, solution, found = engine.dss.Loads, engine.dss.Solution, []
+    if not solution.Year():
+        return []
+    # The engine shows a load's growth only in its admittance.
+    engine.run("Set LoadMult=1", "BuildY", f"Set LoadMult={solution.LoadMult()!r}")
+    for load in read_loads(engine):
+        if load.power and load.phases:
+            loads.Name(load.name.partition(".")[2])
+            admittance = complexes(engine.dss.CktElement.YPrim())
+            coil = _coils(engine, loads.IsDelta())[0]
+            growth = float(abs(admittance[coil[1]] / load.power)) * load.phases[0].volts ** 2
+            kvar = loads.kvar() * (1 if loads.Model() in _FIXED_KVAR else growth)
+            found.append(f"Edit {quoted(load.name)} kw={loads.kW() * growth!r} kvar={kvar!r}")
+    return [*found, "Set Year=0"]
 
 
 def read_loads(engine: Engine) -> list[Load]:
     loads, element, found = engine.dss.Loads, engine.dss.CktElement, []
-    growing = engine.dss.Solution.Year() != 0
-    if growing:  # the engine shows a load's growth only in its admittance
-        load_scale = engine.dss.Solution.LoadMult()
-        engine.run("Set LoadMult=1", "BuildY", f"Set LoadMult={load_scale!r}")
     more = loads.First()
     while more:
-        name, nodes, count, delta = element.Name().lower(), active_nodes(engine), element.NumPhases(), loads.IsDelta()
+        name, nodes, delta = element.Name().lower(), active_nodes(engine), loads.IsDelta()
+        coils = _coils(engine, delta)
+        count = len(coils)
         volts = loads.kV() * 1e3 / (sqrt(3) if count in (2, 3) and not delta else 1)
         power = complex(loads.kW(), loads.kvar()) * 1e3 / count
         if not (volts > 0 and np.isfinite(power)):
             raise ScriptError(f"{name} needs a positive kV, and numbers for kW and kvar")
-        coils = _coils(count, len(nodes), delta)
-        growth = abs(complexes(element.YPrim())[coils[0][1]] / power) * volts**2 if growing and power else 1.0
-        zipv = loads.ZipV() if loads.Model() == _ZIP else ()
-        terms = _terms(engine, power, growth, zipv)
-        band = max([loads.Vminpu(), *zipv[6:]]), loads.Vmaxpu()
-        if loads.Model() == 2:
-            band = 0.0, np.inf
+        zipv = [float(share) for share in loads.ZipV()] if loads.Model() == _ZIP else []
+        terms = _terms(engine, power, zipv)
+        band = (0.0, np.inf) if loads.Model() == 2 else (max([loads.Vminpu(), *zipv[6:]]), loads.Vmaxpu())
         if element.IsOpen(1, 0):
             coils = [(a, b) for a, b in coils if not (element.IsOpen(1, a + 1) or element.IsOpen(1, b + 1))]
         phases = [Draw(name, nodes[a], nodes[b], volts, terms, band, count > 1 and not delta) for a, b in coils]
@@ -50,43 +65,49 @@ def read_loads(engine: Engine) -> list[Load]:
     return found
 
 
-def _coils(phases: int, conductors: int, delta: bool) -> list[Pair]:
+def _coils(engine: Engine, delta: bool) -> list[Pair]:
+    """For each phase of the active element, the two conductors that it lies between."""
+    phases, conductors = engine.dss.CktElement.NumPhases(), engine.dss.CktElement.NumConductors()
     return [(k, (k + 1) % conductors if delta else conductors - 1) for k in range(phases)]
 
 
-def _terms(engine: Engine, power: complex, growth: float, zipv: Sequence[float]) -> list[tuple[complex, float, bool]]:
-    """The active load's model. LoadMult and growth leave the reactive power of models 6 and 7 alone."""
+def _terms(engine: Engine, power: complex, zipv: Sequence[float]) -> list[tuple[complex, float, bool]]:
+    """The active load's model."""
     loads = engine.dss.Loads
     model, scales = loads.Model(), loads.Status() == 0
-    real, reactive = complex(power.real * growth), 1j * power.imag * growth
+    real, reactive = complex(power.real), 1j * power.imag
     if model == _ZIP:
         return [(real * zipv[k] + reactive * zipv[k + 3], 2.0 - k, scales) for k in range(3)]
-    if model in (6, 7):
-        return [(real, 0.0, scales), (1j * power.imag, 0.0 if model == 6 else 2.0, False)]
+    if model in _FIXED_KVAR:
+        return [(real, 0.0, scales), (reactive, _FIXED_KVAR[model], False)]
     p, q = (loads.CVRwatts(), loads.CVRvars()) if model == 4 else {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1)}[model]
     return [(real + reactive, float(p), scales)] if p == q else [(real, float(p), scales), (reactive, float(q), scales)]
 
 
+def measure(engine: Engine, name: str) -> list[Draw]:
+    """What each phase of a load or generator draws in the present solution, at the voltage that it has there."""
+    element, delta = engine.dss.CktElement, engine.ask(name, "conn").lower() == "delta"
+    nodes, coils = active_nodes(engine), _coils(engine, delta)
+    potentials, currents = complexes(element.Voltages()), complexes(element.Currents())[: len(coils)]
+    across = np.array([potentials[a] - potentials[b] for a, b in coils])
+    powers = across * (np.cumsum(currents) if delta else currents).conj()
+    if delta and len(coils) == len(nodes) and across.any():
+        # Line currents leave open what circulates in a closed delta: take the most even split.
+        powers -= across * np.vdot(across, powers - powers.mean()) / np.vdot(across, across)
+    return [
+        Draw(name, nodes[a], nodes[b], abs(volts), [(power, 0.0, False)], star=len(coils) > 1 and not delta)
+        for (a, b), volts, power in zip(coils, across.tolist(), powers.tolist(), strict=True)
+    ]
+
+
 def read_generators(engine: Engine) -> list[Draw]:
     """Each phase of each generator, PV system and storage unit, at its output in the present solution."""
-    element, found = engine.dss.CktElement, []
-    for kind in ("generator", "pvsystem", "storage"):
+    found = []
+    for kind in GENERATORS:
         for name in engine.each(kind):
-            nodes, count = active_nodes(engine), element.NumPhases()
-            delta = engine.ask(name, "conn").lower() == "delta"
-            coils = _coils(count, len(nodes), delta)
-            potentials, currents = complexes(element.Voltages()), complexes(element.Currents())[:count]
-            across = np.array([potentials[a] - potentials[b] for a, b in coils])
-            powers = across * (np.cumsum(currents) if delta else currents).conj()
-            if delta and count == len(nodes) and across.any():
-                # Line currents leave open what circulates in a closed delta: take the most even split.
-                powers -= across * np.vdot(across, powers - powers.mean()) / np.vdot(across, across)
-            kva = float(engine.ask(name, "kva"))
-            low, high = _range_kw(engine, name, kva)
-            star = count > 1 and not delta
-            for (a, b), power in zip(coils, powers.tolist(), strict=True):
-                draw = Draw(name, nodes[a], nodes[b], 1.0, [(power, 0.0, False)], star=star)
-                found.append(draw._replace(rating_kw=(low / count, high / count), rating_kva=kva / count))
+            phases, kva = measure(engine, name), float(engine.ask(name, "kva"))
+            low, high = (kw / len(phases) for kw in _range_kw(engine, name, kva))
+            found += [draw._replace(rating_kw=(low, high), rating_kva=kva / len(phases)) for draw in phases]
     return found
 
 

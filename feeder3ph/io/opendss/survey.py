@@ -47,10 +47,7 @@ def read_branches(engine: Engine) -> list[Linear]:
 
 
 def read_sources(engine: Engine) -> list[Linear]:
-    element = engine.dss.CktElement
-    return [
-        read_linear(engine, name)._replace(currents=complexes(element.Currents())) for name in engine.each("vsource")
-    ]
+    return [read_linear(engine, name) for name in engine.each("vsource")]
 
 
 def active_nodes(engine: Engine) -> list[int]:
@@ -63,7 +60,8 @@ def read_linear(engine: Engine, name: str) -> Linear:
     admittance = complexes(element.YPrim()).reshape(len(nodes), -1).T
     ends = element.NumTerminals()
     windings = _windings(engine, name, nodes, ends) if name.startswith(("transformer.", "autotrans.")) else ()
-    return Linear(name, nodes, ends, admittance, element.NormalAmps() or None, windings)
+    currents = complexes(element.Currents()) if name.startswith("vsource.") else None
+    return Linear(name, nodes, ends, admittance, element.NormalAmps() or None, windings, currents)
 
 
 def _windings(engine: Engine, name: str, nodes: list[int], ends: int) -> list[Winding]:

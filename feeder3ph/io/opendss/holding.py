@@ -1,0 +1,118 @@
+"""Makes the engine's loads and generators obey the laws that the network model gives them."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from feeder3ph.io.opendss.commands import ANY_VOLTAGE
+from feeder3ph.io.opendss.engine import Engine
+from feeder3ph.io.opendss.loads import Load, measure, read_generators, read_loads
+from feeder3ph.io.opendss.records import Draw, Injector, Linear, Reading, some
+from feeder3ph.io.opendss.syntax import quoted
+
+# What is left on an opened phase is induced by its neighbours, and supplies nothing.
+CUT_OFF_PU = 0.1
+
+
+class Holding:
+    """Made while the engine has the solution of the file as written. Methods fill `reading` and return commands."""
+
+    def __init__(self, engine: Engine, reading: Reading) -> None:
+        self._reading, self._volts = reading, [*reading.volts, 0j]
+        self._load_scale = engine.dss.Solution.LoadMult()
+        self._loads, self._generators = read_loads(engine), read_generators(engine)
+        self._stand_ins: dict[str, list[str]] = defaultdict(list)
+        self._added = 0
+        # The loads that OpenDSS has relieved by turning them into impedances, and what they then draw.
+        self.sagging = {
+            load.name: measure(engine, load.name)
+            for load in self._loads
+            if any(self._supplied(draw) and self._across(draw) < draw.band[0] * draw.volts for draw in load.phases)
+        }
+
+    def generators(self) -> list[str]:
+        """Swaps each generator for fixed injections, which go into `recipe.held`."""
+        reading = self._reading
+        output: dict[str, complex] = defaultdict(complex)
+        for draw in filter(self._supplied, self._generators):
+            kva, kv = -draw.terms[0][0] / 1e3, draw.volts / 1e3
+            reading.recipe.held.append(Injector(draw.name, self._place(draw), kv, kva.real, kva.imag))
+            reading.draws.append(draw)
+            output[draw.name] += kva
+        names = dict.fromkeys(draw.name for draw in self._generators)
+        reading.frozen += [f"{name}: {kva.real:z.3f} kW, {kva.imag:z.3f} kvar" for name, kva in output.items()]
+        reading.left_out += [f"{name} (cut off)" for name in names if name not in output]
+        return [f"Disable {quoted(name)}" for name in names]
+
+    def loads(self) -> list[str]:
+        """Holds each load to its declared model at every voltage, on the phases that have a supply."""
+        commands = [f"BatchEdit Load..* {ANY_VOLTAGE}"] if self._loads else []
+        for load in self._loads:
+            if any(load.zipv[6:]):  # the voltage below which it would drop out
+                commands.append(f"Edit {quoted(load.name)} zipv=[{' '.join(map(repr, load.zipv[:6]))} 0]")
+            supplied = list(filter(self._supplied, load.phases))
+            self._reading.draws += supplied
+            if not load.whole or len(supplied) < len(load.phases):
+                commands += self._split(load)
+        return commands
+
+    def relieve(self) -> list[str]:
+        """Turns the sagging loads into the impedances that they are in the file's own solution."""
+        reading, commands = self._reading, []
+        scaling = {draw.name for draw in reading.draws if draw.terms[0][2] and self._load_scale}
+        declared = {(draw.name, draw.node, draw.other) for draw in reading.draws}
+        reading.draws = [draw for draw in reading.draws if draw.name not in self.sagging]
+        for name, phases in self.sagging.items():
+            commands += [f"Disable {quoted(each)}" for each in (name, *self._stand_ins[name])]
+            scales = name in scaling
+            for draw in phases:
+                if (name, draw.node, draw.other) in declared:
+                    power = draw.terms[0][0] / (self._load_scale if scales else 1)
+                    reading.draws.append(draw._replace(terms=[(power, 2.0, scales)]))
+                    commands.append(self._new_phase(draw, power, f"model=2 status={'variable' if scales else 'fixed'}"))
+        reading.warnings.append(
+            "the feeder has no power flow with every load at its declared model. These loads, which the file as "
+            "written leaves below their vminpu, are instead the impedances that OpenDSS makes of them, and draw less "
+            f"than their declared power: {some(list(self.sagging))}"
+        )
+        return commands
+
+    def _split(self, load: Load) -> list[str]:
+        """One load for each closed phase. One without a supply is a fixed impedance, as OpenDSS takes it to be."""
+        reading, commands = self._reading, []
+        if not load.whole:
+            reading.left_out.append(f"{load.name} ({'partly ' if load.phases else ''}open)")
+        for draw in load.phases:
+            if self._supplied(draw):
+                commands.append(self._new_phase(draw, load.power, f"like={quoted(load.name.partition('.')[2])}"))
+                self._stand_ins[load.name].append(self._newest())
+                continue
+            reading.unserved[load.name] = reading.unserved.get(load.name, 0) + load.power.real / 1e3
+            if self._across(draw) and load.power:
+                commands.append(self._new_phase(draw, load.power, "model=2 status=fixed"))
+                admittance = load.power.conjugate() / draw.volts**2 * np.array([[1, -1], [-1, 1]])
+                reading.branches.append(Linear(load.name, [draw.node, draw.other], 1, admittance))
+        return [*commands, f"Disable {quoted(load.name)}"]
+
+    def _new_phase(self, draw: Draw, power: complex, model: str) -> str:
+        self._added += 1
+        return (
+            f"New {self._newest()} {model} phases=1 conn=wye bus1={quoted(self._place(draw))} "
+            f"kv={draw.volts / 1e3!r} kw={power.real / 1e3!r} kvar={power.imag / 1e3!r} {ANY_VOLTAGE}"
+        )
+
+    def _newest(self) -> str:
+        return f"Load.{self._reading.recipe.prefix}_phase{self._added}"
+
+    def _across(self, draw: Draw) -> float:
+        return abs(self._volts[draw.node] - self._volts[draw.other])
+
+    def _supplied(self, draw: Draw) -> bool:
+        return self._across(draw) > CUT_OFF_PU * self._reading.base_kv[self._bus(draw)] * 1e3
+
+    def _bus(self, draw: Draw) -> str:
+        return self._reading.nodes[max(draw.node, draw.other)][0]
+
+    def _place(self, draw: Draw) -> str:
+        first, second = (self._reading.nodes[node][1] if node >= 0 else 0 for node in (draw.node, draw.other))
+        return f"{self._bus(draw)}.{first}.{second}"

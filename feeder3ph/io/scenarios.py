@@ -48,7 +48,7 @@ class _Target(NamedTuple):
 
 
 def read_scenarios(source: Any, study: Study) -> list[Scenario]:
-    """The scenarios of a CSV file, a pandas frame or a list of dicts, in order.
+    """The scenarios of a CSV file, a pandas frame or a list of dicts or of scenarios, in order.
 
     Pass `Inputs.study`, which names every DER singly. An unknown column or a repeated name raises an `InputError`;
     a bad cell is only its own scenario's fault.
@@ -62,6 +62,8 @@ def read_scenarios(source: Any, study: Study) -> list[Scenario]:
             _scenario(f"{origin}, line {row.line}", f"line {row.line}", row.cells, spelling, table.number, row.fault)
             for row in table.rows
         ]
+    elif isinstance(source, list | tuple) and all(isinstance(each, Scenario) for each in source):
+        origin, scenarios = "scenarios", list(source)
     else:
         origin, records = "scenarios", _records(source)
         spelling = columns.spelling(dict.fromkeys(column for record in records for column in record), origin)
@@ -180,33 +182,28 @@ class _Columns:
         if phase and ((section, field) not in PER_PHASE or phase not in ("1", "2", "3")):
             raise ValueError(f"{column}: only a price can be set for one phase, and that is 1, 2 or 3")
         group = name.endswith("*") and name not in folded
-        chosen = [
-            folded[each]
-            for each in (folded if group else [name] * (name in folded))
-            if each.startswith(name.rstrip("*"))
-        ]
-        if not chosen:
+        matches = [each for each in folded if each.startswith(name[:-1])] if group else [name]
+        if not (chosen := [folded[each] for each in matches if each in folded]):
             raise ValueError(f"{column}: the study has no {section} {shown(name)}{suggestion(name, names)}")
         if field == "price" and (stepped := [each for each in chosen if self.entries[section][names[each]].blocks]):
-            raise ValueError(
-                f"{column}: {stepped[0]} has blocks instead of one price" + "; use der_price_scale" * (section == "der")
-            )
+            hint = "; use der_price_scale" if section == "der" else ""
+            raise ValueError(f"{column}: {stepped[0]} has blocks instead of one price{hint}")
         spelt = ".".join(filter(None, [section, name if group else chosen[0], field, phase]))
         entries = tuple(names[each] for each in chosen)
         return spelt, _Target(section, field, int(phase) if phase else None, entries, len(name) if group else math.inf)
 
 
 def _records(source: Any) -> list[dict[str, Any]]:
-    """The rows of a frame or a list, without their empty cells. A row with no name gets its number."""
+    """The rows of a frame or a list. Where there is no column of names, a row gets its index or its number."""
     if hasattr(source, "columns") and hasattr(source, "isna"):
-        if NAME not in (str(column).strip().lower() for column in source.columns):
-            source = source.reset_index(names=NAME) if source.index.nlevels == 1 else source.reset_index()
-        rows = [
-            list(zip(source.columns, row, strict=True))
-            for row in source.astype(object).where(~source.isna(), None).values
-        ]
+        if any(source.index.names):
+            source = source.reset_index(allow_duplicates=True)
+        elif NAME not in (str(column).strip().lower() for column in source.columns):
+            source = source.assign(**{NAME: list(source.index)})
+        cells = source.astype(object).where(~source.isna(), None).values
+        rows = [list(zip(source.columns, row, strict=True)) for row in cells]
     else:
-        listed = list(source) if isinstance(source, Iterable) else [None]
+        listed: list[Any] = list(source) if isinstance(source, Iterable) else [None]
         if not all(isinstance(row, Mapping) for row in listed):
             raise InputError("scenarios must be the path of a CSV file, a pandas frame or a list of dicts")
         rows = [list(row.items()) for row in listed]
@@ -229,16 +226,15 @@ def _scenario(
 ) -> Scenario:
     given = {column: cell for column, cell in cells.items() if cell is not None and str(cell).strip()}
     name = str(given.pop(NAME, "")).strip()
-    values, faults = (
-        {},
-        [f"{place}: this row {fault}"] * bool(fault) + [f"{place}: {NAME}: give it a name"] * (not name),
-    )
-    for column, cell in given.items() if not fault else ():
+    if fault or not name:
+        return Scenario(name or unnamed, {}, (f"{place}: this row {fault or 'has no name; give it one'}",))
+    values, faults = {}, []
+    for column, cell in given.items():
         try:
             values[spelling[column]] = _finite(number(cell))
         except ValueError as error:
             faults.append(f"{place}: {spelling[column]}: {error}")
-    return Scenario(name or unnamed, values, tuple(faults))
+    return Scenario(name, values, tuple(faults))
 
 
 def _number(cell: Any) -> float:

@@ -179,7 +179,7 @@ def _ratings(value: Any, key: Key, faults: Faults) -> bool | tuple[str, ...]:
 
 def _blocks(value: Any, key: Key, faults: Faults) -> tuple[Block, ...]:
     blocks = []
-    for block in value if _is_list(value) else [None]:
+    for block in value if _is_list(value) else [()]:
         if isinstance(block, Mapping) and len(block) == 2:
             block = [{str(name).lower(): each for name, each in block.items()}.get(name) for name in Block._fields]
         if not _is_list(block) or len(pair := list(block)) != 2 or None in pair:
@@ -248,6 +248,8 @@ def fields_of(record: Any) -> Mapping[str, Any]:
 def _record(kind: type) -> Reader:
     def read(value: Any, key: Key, faults: Faults) -> Any:
         if not isinstance(value, Mapping | kind):
+            for name in KEYS[kind]:
+                faults.mark((*key, name))
             raise Wrong(f"must be a table (in code, a {kind.__name__}), not {shown(value)}")
         readers, found = KEYS[kind], {}
         for spelling, each in fields_of(value).items():
@@ -290,7 +292,7 @@ KEYS: dict[type, dict[str, Reader]] = {
         "der": _entries(Der),
         "der_file": _text,
         "bid": _entries(Bid),
-        "taps": _by_name(_per_unit, dots=True),
+        "taps": _by_name(_number(0.5, 1.5, hint="; it is per unit, such as 1.025, not a tap position"), dots=True),
         "load_scale": _size,
         "der_price_scale": _any,
         "objective": _choice("cost", "welfare", "losses"),

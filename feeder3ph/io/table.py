@@ -3,8 +3,10 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,10 +15,14 @@ from feeder3ph.io.faults import shown
 from feeder3ph.io.text import read_text
 
 DELIMITERS = ",;\t|"
-# How a number is written, by its decimal mark: plainly, or with its thousands grouped.
+# Besides the other mark, these may group thousands. A plain space may not: it also separates a list's items.
+GROUPERS = "'’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
+# How a number is written, by its decimal mark.
 SPELLINGS = {
-    mark: re.compile(rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?")
-    for mark, group in (".,", ",.")
+    mark: re.compile(
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{other}{GROUPERS}]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?", re.ASCII
+    )
+    for mark, other in [(".", ","), (",", ".")]
 }
 
 
@@ -31,28 +37,25 @@ class Table:
     line: int  # the header's
     columns: tuple[str, ...]  # in lower case
     rows: tuple[Row, ...]
-    marks: str  # the decimal marks that this file may be using
+    mark: str | None  # the decimal mark, where the file shows which it uses
 
     def number(self, cell: str) -> float:
         """The cell's value, or a ValueError that says why it has none."""
         readings = _readings(cell)
         if not readings:
             raise ValueError(f"{shown(cell)} is not a number; write digits only, without a unit")
-        values = set(readings.values())
-        if len(values) > 1 and len(self.marks) == 1:
-            return readings[self.marks]
-        if len(values) > 1:
-            small, large = sorted(values)
-            mark = "," if "," in cell else "."
-            raise ValueError(
-                f"{shown(cell)} could be {small:g} or {large:g}; write {cell}0 or {cell.replace(mark, '')}"
-            )
-        return values.pop()
+        values = sorted(set(readings.values()))
+        written = "," if "," in cell else "."
+        # Even among decimal commas, 1.025 may have been typed as a decimal.
+        if len(values) > 1 and written != self.mark:
+            fix = f"write {cell}0 or {cell.replace(written, '')}"
+            raise ValueError(f"{shown(cell)} could be {values[0]:g} or {values[1]:g}; {fix}")
+        return readings[written] if len(values) > 1 else values[0]
 
 
 def _readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that can read it."""
-    cell = re.sub(r"\s", " ", cell).replace("\N{MINUS SIGN}", "-")
+    cell = cell.replace("\N{MINUS SIGN}", "-")
     return {
         mark: float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(",", "."))
         for mark, spelling in SPELLINGS.items()
@@ -66,35 +69,34 @@ def read_table(path: Path, keys: Collection[str], numbers: Callable[[str, str], 
     `numbers(column, cell)` lists the numbers written in a cell; together they show the file's decimal mark.
     """
     text = read_text(path)
-    found = [(rows, delimiter) for delimiter in DELIMITERS if (rows := _from_header(path, text, delimiter, keys))]
+    found = [(lines, delimiter) for delimiter in DELIMITERS if (lines := _from_header(path, text, delimiter, keys))]
     if not found:
         wanted = " or ".join(f'"{key}"' for key in keys)
         raise InputError(f"{path}: no line is a header with a {wanted} column; separate columns with , or ; or tabs")
     ((line, header), *body), delimiter = max(found, key=lambda each: len(each[0][0][1]))
     header = [name.lower() for name in header]
-    if twice := sorted({name for name in header if name and header.count(name) > 1}):
+    if twice := [name for name, count in Counter(header).items() if name and count > 1]:
         raise InputError(*(f"{path}, line {line}: there are two columns {shown(name)}; keep one" for name in twice))
-    # A delimiter that ends every row is harmless; on only some, it is the mark of a decimal comma.
-    width = max(len(header), min((len(cells) for _, cells in body), default=0))
-    rows = []
-    for number, cells in body:
-        stray = any(cell for index, cell in enumerate(cells) if index >= len(header) or not header[index])
-        fault = None
-        if stray or len(cells) > width:
-            fault = f"has a cell that no column heads; name its column, or quote a value that holds {delimiter!r}"
-        if [cell.lower() for cell in cells] != header:
-            rows.append(
-                Row(number, {name: cell for name, cell in zip(header, cells, strict=False) if name and cell}, fault)
-            )
-    written = [_readings(each) for row in rows for cell in row.cells.items() for each in numbers(*cell)]
-    marks = {mark for readings in written if len(readings) == 1 for mark in readings}
-    if (
-        not marks
-        and delimiter != ";"
-        and not any("," in each for row in rows for cell in row.cells.items() for each in numbers(*cell))
-    ):
-        marks = {"."}
-    return Table(line, tuple(filter(None, header)), tuple(rows), "".join(marks))
+    rows = [_row(*each, header, delimiter) for each in body if [cell.lower() for cell in each[1]] != header]
+    written = [each for row in rows for cell in row.cells.items() for each in numbers(*cell)]
+    return Table(line, tuple(filter(None, header)), tuple(rows), _decimal_mark(written, delimiter))
+
+
+def _row(line: int, cells: list[str], header: list[str], delimiter: str) -> Row:
+    fault = None
+    if any(cell and not name for name, cell in zip_longest(header, cells)):
+        fault = f"has a cell that no column heads; name its column, or quote a value that holds {delimiter!r}"
+    elif len(cells) > len(header) and delimiter == "," and re.search(r",[-+]?\d+,\d+,", ",".join(cells)):
+        fault = "has more cells than the header, as if a decimal comma had split one; use a decimal point"
+    return Row(line, {name: cell for name, cell in zip(header, cells, strict=False) if name and cell}, fault)
+
+
+def _decimal_mark(numbers: list[str], delimiter: str) -> str | None:
+    marks = {mark for readings in map(_readings, numbers) if len(readings) == 1 for mark in readings}
+    # Semicolons are what spreadsheets write where the comma is the decimal mark.
+    if not marks and delimiter != ";" and not any("," in number for number in numbers):
+        return "."
+    return marks.pop() if len(marks) == 1 else None
 
 
 def _from_header(path: Path, text: str, delimiter: str, keys: Collection[str]) -> list[tuple[int, list[str]]]:

@@ -8,7 +8,7 @@ from feeder3ph.case import AngleLimit, Case, VoltageLimits
 from feeder3ph.io.binding import limits
 from feeder3ph.io.binding.meter import DEFAULT_PRICE, Boundary, find_boundary, meter
 from feeder3ph.io.binding.names import Names
-from feeder3ph.io.binding.offers import Generators, offers_of, single_ders
+from feeder3ph.io.binding.offers import Generators, offers_of, participants, single_ders
 from feeder3ph.io.binding.units import of_terminal
 from feeder3ph.io.faults import Faults
 from feeder3ph.network.model import Network
@@ -42,20 +42,15 @@ class Binder:
         boundary = None if market else self._boundary(study, faults)
         if market:
             _refuse_feeder_keys(study, faults)
-        elif (
-            study.grid.price is None
-            and (study.der or study.bid)
-            and study.objective != "losses"
-            and ("grid",) not in faults
-        ):
-            faults.add(("grid", "price"), "is missing; give the $/kWh that the DERs and bids compete with")
+        else:
+            _check_feeder_keys(study, names, faults)
         metered = meter(names, boundary, study.grid, faults) if boundary else None
         upstream = boundary.upstream if boundary else frozenset()
 
         ders = single_ders(study, names, self.generators, faults)
         offers = [
             offer
-            for key, entry in [*ders, *((("bid", index), bid) for index, bid in enumerate(study.bid))]
+            for key, entry in participants(ders, study.bid, faults)
             for offer in offers_of(entry, key, study.der_price_scale, names, self.generators, upstream, faults)
         ]
 
@@ -85,7 +80,11 @@ class Binder:
             unbalance,
             "losses" if study.objective == "losses" else "cost",
             replaced,
-            (*(boundary.warnings if boundary else ()), *self._defaults_taken(study, explicit)),
+            (
+                *(boundary.warnings if boundary else ()),
+                *self._defaults_taken(study, explicit),
+                *limits.cautions(names, flows),
+            ),
         )
 
     def _boundary(self, study: Study, faults: Faults) -> Boundary | None:
@@ -109,11 +108,11 @@ class Binder:
         bare = study == Study(study.feeder)
         if self.market:
             if bare:
-                yield "no study was given: the generators, costs and limits are the case file's own"
+                yield "defaults are in use: the generators, costs and limits are the case file's own"
             return
         if bare:
             yield (
-                f"no study was given: power costs {DEFAULT_PRICE:g} $/kWh at the source, voltages must lie within "
+                f"defaults are in use: power costs {DEFAULT_PRICE:g} $/kWh at the source, voltages must lie within "
                 f"{limits.DEFAULT_VMIN:g}..{limits.DEFAULT_VMAX:g} pu, and there are no DERs"
             )
         elif study.grid.price is None:
@@ -125,6 +124,16 @@ class Binder:
         ]
         if free and study.objective != "losses":
             yield f"{len(free)} of the feeder's own generators, such as {free[0]}, have no price: their power is free"
+
+
+def _check_feeder_keys(study: Study, names: Names, faults: Faults) -> None:
+    competing = (study.der or study.bid) and study.objective != "losses"
+    if competing and study.grid.price is None and ("grid", "price") not in faults:
+        faults.add(("grid", "price"), "is missing; give the $/kWh that the DERs and bids compete with")
+    for name in study.taps:
+        if f"transformer.{name.lower()}" not in names.branches:
+            known = [each.split(".", 1)[1] for each in names.branches if each.startswith("transformer.")]
+            faults.unknown(("taps", name), "transformer in service called", name, known)
 
 
 def _refuse_feeder_keys(study: Study, faults: Faults) -> None:

@@ -9,11 +9,10 @@ import numpy as np
 from feeder3ph.arrays import Reals
 from feeder3ph.case import FlowLimit, Offer, UnbalanceLimit, VoltageLimits
 from feeder3ph.io.binding.names import Names
-from feeder3ph.io.binding.units import nominal_between
 from feeder3ph.io.faults import Faults, Key
 from feeder3ph.network.model import GROUND, Terminal
 from feeder3ph.network.ports import pair
-from feeder3ph.study import Limits
+from feeder3ph.study import BusLimits, Limits
 
 DEFAULT_VMIN, DEFAULT_VMAX = 0.95, 1.05
 
@@ -23,13 +22,17 @@ def bus_bands(names: Names, limits: Limits, own: Reals | None, faults: Faults) -
     buses = names.network.buses
     bands = np.tile([DEFAULT_VMIN, DEFAULT_VMAX], (len(buses), 1)) if own is None else own.copy()
     keys: dict[int, Key] = {}
-    for name in limits.bus:
-        if (bus := names.bus(name, ("limits", "bus", name), faults)) is not None:
-            keys[bus] = "limits", "bus", name
-    for rows, band in [(slice(None), limits), *((bus, limits.bus[str(key[-1])]) for bus, key in keys.items())]:
+
+    def override(rows: Reals, band: Limits | BusLimits) -> None:
         for side, value in enumerate([band.vmin, band.vmax]):
             if value is not None:
-                bands[rows, side] = value
+                rows[..., side] = value
+
+    override(bands, limits)
+    for name, band in limits.bus.items():
+        if (bus := names.bus(name, ("limits", "bus", name), faults)) is not None:
+            keys[bus] = "limits", "bus", name
+            override(bands[bus], band)
     for bus in np.flatnonzero(~((bands[:, 0] > 0) & (bands[:, 0] <= bands[:, 1]) & (bands[:, 1] < np.inf))).tolist():
         key, (low, high) = keys.get(bus, ("limits",)), bands[bus]
         if not any((*where, side) in faults for where in (key, ("limits",)) for side in ("vmin", "vmax")):
@@ -52,7 +55,7 @@ def voltage_limits(
             if not floating[node]:
                 nominals.setdefault((node, GROUND), 1.0)
         for nodes in combinations([node for node in names.phases[bus].values() if floating[node]], 2):
-            nominals.setdefault(pair(*nodes), nominal_between(names, *nodes))
+            nominals.setdefault(pair(*nodes), names.nominal(*nodes))
         for node in names.neutrals[bus].values():
             if not floating[node] and (node, GROUND) not in across:
                 nominals[node, GROUND] = 1.0
@@ -87,23 +90,34 @@ def flow_limits(names: Names, limits: Limits, own_kva: Mapping[int, float], faul
     branches = names.network.branches
 
     def chosen(name: str, key: Key) -> list[int]:
-        return [names.branches[each] for each in names.matching(name, names.branches, "element", key, faults)]
+        found = [names.branches[each] for each in names.matching(name, names.branches, "element", key, faults)]
+        # A class leaves out capacitors and other shunts, whose current is not a flow that a dispatch can relieve.
+        return [index for index in found if len(names.branch_buses[index]) > 1 or not name.endswith("*")]
 
     def given(section: str, table: Mapping[str, float]) -> dict[int, float]:
         widest_first = sorted(table, key=lambda name: (not name.endswith("*"), len(name)))
         return {index: table[name] for name in widest_first for index in chosen(name, ("limits", section, name))}
 
-    rated = {}
+    rated: dict[int, float] = {}
     for name in ["*"] * limits.ratings if isinstance(limits.ratings, bool) else limits.ratings:
         found = chosen(name, ("limits", "ratings"))
-        # The current of a capacitor or another shunt is not a flow that a dispatch can relieve.
-        series = [index for index in found if len(names.branch_buses[index]) > 1 or not name.endswith("*")]
-        ratings = {index: rating for index in series if (rating := branches[index].rating_amps)}
+        ratings = {index: rating for index in found if (rating := branches[index].rating_amps)}
         if found and not ratings:
             faults.add(("limits", "ratings"), f"the feeder file has no rating for {name}; give one in [limits.amps]")
         rated |= ratings
     kva, amps = {**own_kva, **given("kva", limits.kva)}, rated | given("amps", limits.amps)
     return (*_on_conductors(names, kva, "kVA"), *_on_conductors(names, amps, "A"))
+
+
+def cautions(names: Names, flows: Iterable[FlowLimit]) -> Iterator[str]:
+    network = names.network
+    for flow in flows:
+        if flow.unit == "kVA" and network.floating[network.branches[flow.branch].nodes[flow.conductor]]:
+            yield (
+                f"the kVA of {flow.name} rests on an ungrounded section's voltage to ground, which only leakage "
+                "decides: a limit in [limits.amps] means more there"
+            )
+            return
 
 
 def _on_conductors(names: Names, limits: Mapping[int, float], unit: Literal["kVA", "A"]) -> Iterator[FlowLimit]:

@@ -62,7 +62,7 @@ def find_boundary(names: Names, name: str | None, faults: Faults) -> Boundary | 
 
 
 def _reach(names: Names, start: int, barrier: int) -> set[int]:
-    neighbours = defaultdict(list)
+    neighbours: dict[int, list[int]] = defaultdict(list)
     for buses in names.branch_buses:
         for bus in buses:
             neighbours[bus].extend(buses)

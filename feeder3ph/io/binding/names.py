@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection
 
 from feeder3ph.io.faults import Faults, Key, shown
+from feeder3ph.network.grounding import nominal_between
 from feeder3ph.network.model import Network, Terminal
 
 
@@ -27,6 +28,9 @@ class Names:
             self.terminals[terminal.name.lower()].append(terminal)
         self._dead_buses = {bus.lower() for bus, _ in network.dead_nodes}
         self._left_out = {entry.split()[0].rstrip(":").lower() for entry in network.left_out}
+
+    def nominal(self, node: int, other: int) -> float:
+        return nominal_between(node, other, self.network.voltages, self.network.neutral, self.network.floating)
 
     def bus(self, name: str, key: Key, faults: Faults) -> int | None:
         if name.lower() in self.buses:

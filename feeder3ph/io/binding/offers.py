@@ -1,7 +1,7 @@
 """Turns a study's DERs and bids into offers, one for each phase."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
 from typing import TypeVar
@@ -40,15 +40,17 @@ def single_ders(study: Study, names: Names, generators: Generators, faults: Faul
             ders.append((key, replace(der, element=element, name=member if group else der.name or der.element)))
     # A generator that has a cost in its file is dispatched whether or not the study names it.
     own = [name for name, units in generators.items() if units[0].curve and name not in taken]
-    ders = [(("feeder",), Der(name=name, element=name)) for name in own] + ders
+    return [(("feeder",), Der(name=name, element=name)) for name in own] + ders
+
+
+def participants(ders: list[tuple[Key, Der]], bids: Sequence[Bid], faults: Faults) -> list[tuple[Key, Der | Bid]]:
+    """The DERs and the bids. Their names are checked again, now that generators have brought their own."""
+    entries: list[tuple[Key, Der | Bid]] = [*ders, *((("bid", index), bid) for index, bid in enumerate(bids))]
     seen: dict[str, Der | Bid] = {}
-    entries: list[tuple[Key, Der | Bid]] = [*ders, *((("bid", index), bid) for index, bid in enumerate(study.bid))]
-    for where, entry in entries:
-        if entry.name and seen.setdefault(entry.name.casefold(), entry) is not entry and (*where, "name") not in faults:
-            faults.add(
-                (*where, "name"), f"another DER or generator is called {shown(entry.name)}; give each its own name"
-            )
-    return ders
+    for key, entry in entries:
+        if entry.name and seen.setdefault(entry.name.casefold(), entry) is not entry and (*key, "name") not in faults:
+            faults.add((*key, "name"), f"a DER or generator is already called {shown(entry.name)}; rename this one")
+    return entries
 
 
 def offers_of(

@@ -1,6 +1,5 @@
 """Units: the places where a DER's phases connect, with whatever the feeder file says about each."""
 
-import math
 from bisect import bisect_right
 from dataclasses import dataclass
 from itertools import pairwise
@@ -42,13 +41,6 @@ class Unit:
     curve: Curve | None = None
 
 
-def nominal_between(names: Names, node: int, other: int) -> float:
-    """The base between two phases of a bus, over the bus's own: 2 across a centre tap, else √3."""
-    voltages = names.network.voltages
-    opposed = (voltages[node] * voltages[other].conjugate()).real < -0.9 * abs(voltages[node] * voltages[other])
-    return 2.0 if opposed and len(names.phases[names.node_bus[node]]) == 2 else math.sqrt(3)
-
-
 def of_terminal(names: Names, terminal: Terminal) -> Unit:
     node, other = terminal.node, terminal.other
     # Between two phases, "phase k" is the one that the other follows.
@@ -83,7 +75,7 @@ def at_bus(names: Names, place: str, delta: bool, key: Key, faults: Faults) -> l
         faults.add(key, f'delta phase k lies between phase k and the next, and {has}; write "{fit}"')
     elif delta:
         legs = [(phase, phases[phase], phases[phase % 3 + 1]) for phase in chosen]
-        return [Unit(phase, node, other, nominal_between(names, node, other)) for phase, node, other in legs]
+        return [Unit(phase, node, other, names.nominal(node, other)) for phase, node, other in legs]
     elif other == GROUND and any(names.network.floating[phases[phase]] for phase in chosen):
         faults.add(key, f'bus {name} is ungrounded, so a wye connection has no return; write conn = "delta"')
     else:

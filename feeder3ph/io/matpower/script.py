@@ -34,7 +34,8 @@ class Script:
         self._case = "mpc"
         self._variables: dict[str, Reals] = {}
         self._lines: dict[str, list[int]] = {}  # of each row
-        faults, opened, closed = [], False, False
+        faults: list[str] = []
+        opened = closed = False
         for line, statement in _statements(path):
             try:
                 if header := re.fullmatch(r"function\s+\[?\s*(\w+)\s*\]?\s*=\s*\w+\s*(\(\s*\))?", statement):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Complexes, Indices, Reals, Sparse
+from feeder3ph.arrays import Complexes, Indices, Mask, Reals, Sparse
 from feeder3ph.network.model import GROUND, Network
 
 
@@ -31,15 +31,23 @@ class PowerLaw:
     coefficient: Complexes
     order: Reals
 
+    def _terms(self, squared: Reals, derivative: int) -> Complexes:
+        factor = self.coefficient * np.prod([self.order - k for k in range(derivative)], axis=0)
+        powers = np.where(factor == 0, 0, self.order - derivative)
+        return (factor * squared[self.owner].T ** powers).T
+
     def __call__(self, squared: Reals, derivative: int = 0) -> Complexes:
         """S, or a derivative of it, at the squared voltages W: (size,) or (size, samples)."""
-        factor = self.coefficient * np.prod([self.order - k for k in range(derivative)], axis=0)
-        terms = (factor * squared[self.owner].T ** (self.order - derivative)).T
         total = np.zeros(squared.shape, complex)
-        np.add.at(total, self.owner, terms)
+        np.add.at(total, self.owner, self._terms(squared, derivative))
         return total
 
-    def where(self, chosen: np.ndarray) -> "PowerLaw":
+    def ceiling(self, low: Reals, high: Reals, derivative: int = 0) -> Reals:
+        """A bound on |S|, or on a derivative, over low ≤ W ≤ high. Each term is monotone there."""
+        largest = np.maximum(abs(self._terms(low, derivative)), abs(self._terms(high, derivative)))
+        return np.bincount(self.owner, largest, self.size).astype(float)
+
+    def where(self, chosen: Mask) -> "PowerLaw":
         return PowerLaw(self.size, self.owner[chosen], self.coefficient[chosen], self.order[chosen])
 
 

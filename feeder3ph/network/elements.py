@@ -1,0 +1,64 @@
+"""Every conductor of every branch and source, in flat arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.sparse as sp
+
+from feeder3ph.arrays import Indices, Reals, Sparse
+from feeder3ph.network.model import Branch, Network, Source
+
+
+@dataclass(frozen=True, eq=False)
+class Conductors:
+    """Elements are numbered branches first, then sources. The EMF counts as one more node, after the real ones."""
+
+    branches: int
+    first: Indices  # (elements + 1,) where each element's conductors begin
+    element: Indices
+    node: Indices
+    base_amps: Reals
+    admittance: Sparse  # (conductors, nodes + 1): the current that enters each, from the voltages and t = 1
+
+    @property
+    def elements(self) -> int:
+        return len(self.first) - 1
+
+    def currents(self, width: int) -> Sparse:
+        """`admittance` for a vector of another length that begins with the voltages."""
+        matrix = self.admittance
+        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
+
+    def feeding(self, nodes: Indices, branches: Sequence[int], sources: Sequence[int]) -> tuple[Indices, Indices]:
+        """The conductors of these elements that end on `nodes`, and for each which of `nodes` that is."""
+        elements = [*branches, *(self.branches + source for source in sources)]
+        chosen = np.flatnonzero(np.isin(self.element, elements) & np.isin(self.node, nodes))
+        return chosen, (self.node[chosen, None] == nodes).argmax(axis=1)
+
+
+_known: WeakKeyDictionary[Network, Conductors] = WeakKeyDictionary()
+
+
+def conductors(network: Network) -> Conductors:
+    if network not in _known:
+        _known[network] = _tabulate(network)
+    return _known[network]
+
+
+def _tabulate(network: Network) -> Conductors:
+    elements: tuple[Branch | Source, ...] = (*network.branches, *network.sources)
+    counts = np.array([len(element.nodes) for element in elements])
+    first, owner = np.r_[0, np.cumsum(counts)], np.repeat(np.arange(len(elements)), counts)
+    node = np.concatenate([element.nodes for element in elements]).astype(int)
+    rows = np.repeat(np.arange(len(node)), counts[owner])
+    within = np.arange(len(rows)) - np.r_[0, np.cumsum(counts[owner])][rows]
+    values = [element.admittance.ravel() for element in elements]
+    values += [-source.admittance @ source.emf for source in network.sources]
+    driven = np.arange(first[len(network.branches)], len(node))
+    places = np.r_[rows, driven], np.r_[node[first[owner[rows]] + within], np.full(len(driven), network.size)]
+    admittance = sp.csr_array((np.concatenate(values).astype(complex), places), shape=(len(node), network.size + 1))
+    base_kv = np.array([bus.base_kv for bus in network.buses])[network.node_bus[node]]
+    base_amps = np.divide(network.base_kva, base_kv, out=np.full(len(node), np.nan), where=base_kv > 0)
+    return Conductors(len(network.branches), first, owner, node, base_amps, admittance)

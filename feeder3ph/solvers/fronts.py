@@ -1,0 +1,276 @@
+"""The Schur complement M = Ã Ãᵀ (Ã is A in the scaled space), factored along the tree of areas.
+
+An area's *front* is the dense part of M on its own rows and those that it shares. Ordering the rows that end in the
+area first,
+
+    [F₁₁ F₁₂]   [L  0] [Lᵀ B]
+    [F₂₁ F₂₂] = [Bᵀ I] [0  U],    and the update U = F₂₂ - Bᵀ B is added to the parent's front.
+
+A parent on another rank gets U as a message. Nothing else of M leaves a rank.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.blas import dtrsm, dtrsv
+from scipy.linalg.lapack import dpotrf
+
+from feeder3ph.arrays import Indices, Reals, Sparse
+from feeder3ph.solvers.blocks import BlockProblem, Link
+from feeder3ph.solvers.hermitian import congruence, starts
+from feeder3ph.solvers.scaling import Scaling
+
+# Relative shifts of the diagonal, tried in turn on a front. Iterative refinement makes up for them.
+SHIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-3)
+# Cones up to this order enter all fronts through one sparse product; larger ones through a dense product each.
+SMALL_ORDER = 2
+# Rows this sparse, on a cone this large, multiply faster as a sparse matrix.
+SPARSE_DENSITY, SPARSE_ORDER = 0.05, 10
+# Congruence matrices are made this many entries at a time, to stay in cache.
+CHUNK_ENTRIES = 100_000
+
+
+def _compact(indices: Indices) -> Any:
+    """A slice where that will do, since it indexes much faster."""
+    if len(indices) and (np.diff(indices) == 1).all():
+        return slice(int(indices[0]), int(indices[-1]) + 1)
+    return indices
+
+
+def _square(indices: Indices) -> Any:
+    chosen = _compact(indices)
+    return (chosen, chosen) if isinstance(chosen, slice) else np.ix_(chosen, chosen)
+
+
+@dataclass(eq=False)
+class Front:
+    rows: Indices  # ascending, so those that end here come first
+    pivots: int
+    waits: bool = False  # whether another rank feeds its subtree
+    children: list[tuple["Front", Any]] = field(default_factory=list)  # each with the place of its update
+    links: list[tuple[Link, Any]] = field(default_factory=list)
+    dense: Any = None  # F while it is formed, then U
+    lower: Any = None
+    coupling: Any = None
+
+    def __post_init__(self) -> None:
+        self.own, self.passed = _compact(self.rows[: self.pivots]), _compact(self.rows[self.pivots :])
+
+    def eliminate(self) -> None:
+        dense, pivots = self.dense, self.pivots
+        if not pivots:
+            return
+        for shift in SHIFTS[1:]:
+            self.lower, failed = dpotrf(dense[:pivots, :pivots].T, lower=1, clean=0)
+            if not failed:
+                break
+            diagonal = dense.ravel()[:: len(dense) + 1][:pivots]
+            diagonal += shift * (abs(diagonal) + SHIFTS[0] * abs(diagonal).max() + np.finfo(float).tiny ** 0.5)
+        else:
+            self.lower = np.full((pivots, pivots), np.nan)  # every rank then sees the step fail
+        self.coupling = dtrsm(1.0, self.lower, dense[pivots:, :pivots].T, lower=1)
+        self.dense = dense[pivots:, pivots:] - self.coupling.T @ self.coupling
+
+
+def _postorder(parent: Indices, areas: Indices) -> tuple[list[int], list[int]]:
+    """The connected `areas`, children first, and for each the position where its subtree begins."""
+    children: dict[int, list[int]] = {area: [] for area in areas.tolist()}
+    stack: list[int] = []
+    for area in children:
+        children.get(int(parent[area]), stack).append(area)
+    order = []
+    while stack:
+        order.append(stack.pop())
+        stack += children[order[-1]]
+    order.reverse()
+    first: dict[int, int] = {}
+    for position, area in enumerate(order):
+        first[area] = min((first[child] for child in children[area]), default=position)
+    return order, [first[area] for area in order]
+
+
+class SchurTree:
+    """The fronts of one rank. Vectors over rows are in the order `row_order`, and each rank holds its own share."""
+
+    def __init__(self, problem: BlockProblem) -> None:
+        self.ranks = problem.ranks
+        self.up = next((link for link in problem.links if problem.parent[link.area] == link.neighbour), None)
+        self.down = [link for link in problem.links if link is not self.up]
+        self._analyse(problem)
+        self.matrix: Sparse = sp.csr_array(problem.matrix)[self.row_order]
+        self._split_by_cone(problem)
+
+    def _analyse(self, problem: BlockProblem) -> None:
+        """Find each front's rows. A row ends in the lowest area whose subtree holds all the areas that it touches."""
+        areas, first = _postorder(problem.parent, np.unique(problem.cone_area))
+        self._turn = turn = np.full(len(problem.parent) + 1, -1)
+        turn[areas] = np.arange(len(areas))
+        count, entries = len(problem.rhs), sp.coo_array(problem.matrix)
+        column_turn = np.repeat(turn[problem.cone_area], problem.cone_order**2)
+        rows = np.concatenate([entries.row, *(link.rows for link in problem.links)])
+        turns = np.concatenate([column_turn[entries.col], *(np.full(len(k.rows), turn[k.area]) for k in problem.links)])
+        touches = sp.csr_array((np.ones(len(rows), bool), (turns, rows)), shape=(len(areas), count))
+        lowest, highest = np.full(count, len(areas)), np.zeros(count, int)
+        toucher = np.repeat(np.arange(len(areas)), np.diff(touches.indptr))
+        np.minimum.at(lowest, touches.indices, toucher)
+        np.maximum.at(highest, touches.indices, toucher)
+        if self.up:
+            highest[self.up.rows] = len(areas)
+        ends, held = np.full(count, len(areas)), []
+        arriving: list[list[Indices]] = [[] for _ in range(len(areas) + 1)]
+        for k, area in enumerate(areas):
+            here = np.unique(np.concatenate([touches.indices[touches.indptr[k] : touches.indptr[k + 1]], *arriving[k]]))
+            done = (lowest[here] >= first[k]) & (highest[here] <= k)
+            ends[here[done]] = k
+            arriving[turn[problem.parent[area]]].append(here[~done])
+            held.append((here, int(done.sum())))
+
+        self.row_order = np.lexsort((lowest, ends))
+        position = np.argsort(self.row_order)
+        self.fronts = [Front(np.sort(position[here]), pivots) for here, pivots in held]
+        self.up = self.up._replace(rows=position[self.up.rows]) if self.up else None
+        self.down = [link._replace(rows=position[link.rows]) for link in self.down]
+        for link in self.down:
+            front = self.fronts[turn[link.area]]
+            front.links.append((link, _square(np.searchsorted(front.rows, link.rows))))
+            front.waits = True
+        for front, area in zip(self.fronts[:-1], areas, strict=False):
+            above = self.fronts[turn[problem.parent[area]]]
+            above.children.append((front, _square(np.searchsorted(above.rows, front.rows[front.pivots :]))))
+            above.waits |= front.waits
+        self._ready = [front for front in self.fronts if not front.waits]
+        self._waiting = [front for front in self.fronts if front.waits]
+
+    def _split_by_cone(self, problem: BlockProblem) -> None:
+        """Rewrite A on *slots*, one for each row of each front, and take out the large cones' dense parts."""
+        sizes = np.array([len(front.rows) for front in self.fronts], int)
+        self._slot_start = np.r_[0, np.cumsum(sizes)]
+        slot_row = np.concatenate([np.zeros(0, int), *(front.rows for front in self.fronts)])
+        slot_turn = np.repeat(np.arange(len(sizes)), sizes)
+        self._slot_place, self._slot_width = np.arange(len(slot_row)) - self._slot_start[slot_turn], sizes[slot_turn]
+        columns, begin = sp.csc_array(self.matrix), starts(problem.cone_order)
+        place = np.zeros(len(problem.rhs), int)
+
+        self._large: dict[int, tuple[Front, Any, Any]] = {}
+        for cone in np.flatnonzero(problem.cone_order > SMALL_ORDER).tolist():
+            front, width = self.fronts[self._turn[problem.cone_area[cone]]], begin[cone + 1] - begin[cone]
+            pointers = columns.indptr[begin[cone] : begin[cone + 1] + 1]
+            span = slice(pointers[0], pointers[-1])
+            place[front.rows] = np.arange(len(front.rows))
+            rows = np.zeros((len(front.rows), width))
+            rows[place[columns.indices[span]], np.repeat(np.arange(width), np.diff(pointers))] = columns.data[span]
+            used, where = np.flatnonzero(rows.any(axis=1)), None
+            if 2 * len(used) < len(rows):
+                rows, where = rows[used], _square(used)
+            thin = problem.cone_order[cone] >= SPARSE_ORDER and span.stop - span.start < SPARSE_DENSITY * rows.size
+            self._large[cone] = front, where, sp.csr_array(rows) if thin else rows
+
+        # The small cones' columns, scalars first, in the order that `_small_part` scales them.
+        self._small_cones = np.r_[np.flatnonzero(problem.cone_order == 1), np.flatnonzero(problem.cone_order == 2)]
+        widths = problem.cone_order[self._small_cones] ** 2
+        chosen = np.repeat(begin[self._small_cones] - np.r_[0, np.cumsum(widths)[:-1]][: len(widths)], widths)
+        small = sp.coo_array(columns[:, chosen + np.arange(len(chosen))])
+        turns = np.repeat(self._turn[problem.cone_area[self._small_cones]], widths)[small.col]
+        slots = np.searchsorted(slot_turn * len(place) + slot_row, turns * len(place) + small.row)
+        self._small = sp.csr_array((small.data, (slots, small.col)), shape=(len(slot_row), len(chosen)))
+
+    def _small_part(self, scaling: Scaling) -> tuple[Indices, Reals, list[int]]:
+        """The small cones' entries of all fronts: flat places, values, and where each front's begin."""
+        blocks = [sp.diags_array(scaling.ratio)]
+        for batch in scaling.batches:
+            if batch.order == SMALL_ORDER:
+                steps = np.arange(len(batch.cones) + 1)
+                blocks.append(sp.bsr_array((congruence(batch.factor), steps[:-1], steps)))
+        scaled = self._small @ (sp.block_diag(blocks, format="csr") if len(blocks) > 1 else blocks[0])
+        gram = sp.csr_array(scaled @ scaled.T)
+        places = np.repeat(self._slot_place * self._slot_width, np.diff(gram.indptr)) + self._slot_place[gram.indices]
+        return places, gram.data, gram.indptr[self._slot_start].tolist()
+
+    def _form(self, scaling: Scaling, softness: Reals | None) -> None:
+        """Every front's own part, which needs no other area."""
+        for front in self.fronts:
+            front.dense = None
+        for batch in scaling.batches:
+            chunk = max(1, CHUNK_ENTRIES // batch.order**4)
+            for start in range(0, len(batch.cones) if batch.order > SMALL_ORDER else 0, chunk):
+                maps = congruence(batch.factor[start : start + chunk])
+                for cone, scale in zip(batch.cones[start : start + chunk].tolist(), maps, strict=True):
+                    front, where, rows = self._large[cone]
+                    scaled = rows @ scale
+                    if front.dense is None and where is None:
+                        front.dense = scaled @ scaled.T
+                        continue
+                    if front.dense is None:
+                        front.dense = np.zeros((len(front.rows),) * 2)
+                    front.dense[where or ...] += scaled @ scaled.T
+        places, values, begin = self._small_part(scaling) if self._small.nnz else (None, None, [])
+        for k, front in enumerate(self.fronts):
+            if front.dense is None:
+                front.dense = np.zeros((len(front.rows),) * 2)
+            flat = front.dense.ravel()
+            if places is not None and values is not None:
+                flat[places[begin[k] : begin[k + 1]]] += values[begin[k] : begin[k + 1]]
+            diagonal = flat[:: len(front.rows) + 1]
+            diagonal *= 1 + SHIFTS[0]
+            if softness is not None:
+                diagonal[: front.pivots] += softness[front.own]
+
+    def factor(self, scaling: Scaling, softness: Reals | None) -> None:
+        self._form(scaling, softness)
+        for front in (*self._ready, *self._waiting):
+            for child, where in front.children:
+                front.dense[where] += child.dense
+                child.dense = None
+            for link, where in front.links:
+                count = len(link.rows)
+                update = np.zeros((count, count))
+                update[np.tril_indices(count)] = self.ranks.receive(count * (count + 1) // 2, link.rank)
+                front.dense[where] += update + np.tril(update, -1).T
+            front.eliminate()
+        if self.up:
+            top = self.fronts[-1]
+            order = np.searchsorted(top.rows[top.pivots :], self.up.rows)
+            self.ranks.send(top.dense[np.ix_(order, order)][np.tril_indices(len(order))], self.up.rank)
+
+    def _gather(self, vector: Reals) -> None:
+        for link in self.down:
+            vector[link.rows] += self.ranks.receive(len(link.rows), link.rank)
+
+    def solve(self, shares: Reals) -> Reals:
+        """M⁻¹ r, from each rank's share of r. A row that ranks share gets the same value on each."""
+        vector = shares.copy()
+
+        def forward(fronts: list[Front]) -> None:
+            for front in fronts:
+                if front.pivots:
+                    vector[front.own] = solved = dtrsv(front.lower, vector[front.own], lower=1)
+                    vector[front.passed] -= solved @ front.coupling
+
+        def backward(fronts: list[Front]) -> None:
+            for front in reversed(fronts):
+                if front.pivots:
+                    reduced = vector[front.own] - front.coupling @ vector[front.passed]
+                    vector[front.own] = dtrsv(front.lower, reduced, lower=1, trans=1)
+
+        forward(self._ready)
+        self._gather(vector)
+        forward(self._waiting)
+        if self.up:
+            self.ranks.send(vector[self.up.rows], self.up.rank)
+            vector[self.up.rows] = self.ranks.receive(len(self.up.rows), self.up.rank)
+        backward(self._waiting)
+        for link in self.down:
+            self.ranks.send(vector[link.rows], link.rank)
+        backward(self._ready)
+        return vector
+
+    def largest(self, shares: Reals) -> float:
+        """The largest entry, among the rows that end on this rank, of the vector that the shares add up to."""
+        vector = shares.copy()
+        self._gather(vector)
+        if self.up:
+            self.ranks.send(vector[self.up.rows], self.up.rank)
+            vector[self.up.rows] = 0
+        return float(abs(vector).max(initial=0))

@@ -22,6 +22,8 @@ def read_ders(path: Path, first: int, faults: Faults) -> list[dict[str, Any]]:
     if unknown := [name for name in table.columns if name not in COLUMNS]:
         place = f"{path}, line {table.line}"
         raise InputError(*(f"{place}: unknown column {shown(name)}{suggestion(name, COLUMNS)}" for name in unknown))
+    if not table.rows:
+        raise InputError(f"{path}: there is no DER below the header; add a row, or remove der_file from the study")
     ders: list[dict[str, Any]] = []
     for row in table.rows:
         if row.fault:
@@ -29,7 +31,8 @@ def read_ders(path: Path, first: int, faults: Faults) -> list[dict[str, Any]]:
             continue
         key = "der", first + len(ders)
         faults.places[dotted(key)] = f"{path}, line {row.line}"
-        faults.labels[key] = row.cells.get("name") or row.cells.get("element") or "?"
+        if (label := row.cells.get("name") or row.cells.get("element")) and label.isprintable():
+            faults.labels[key] = label
         der = {}
         for column, cell in row.cells.items():
             try:

@@ -71,6 +71,8 @@ def _complete(content: Mapping[str, Any], folder: Path, faults: Faults) -> tuple
 
 
 def _more_ders(name: str, folder: Path, first: int, faults: Faults) -> list[dict[str, Any]]:
+    if not name or min(name) < " ":  # the key's own check says why
+        return []
     try:
         if path := _find(name, folder):
             return read_ders(path, first, faults)

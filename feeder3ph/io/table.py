@@ -15,6 +15,8 @@ from feeder3ph.io.faults import shown
 from feeder3ph.io.text import read_text
 
 DELIMITERS = ",;\t|"
+# Columns that are for the reader, and are skipped.
+NOTES = re.compile(r"(note|comment|remark|description)s?")
 # Besides the other mark, these may group thousands. A plain space may not: it also separates a list's items.
 GROUPERS = "'’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
 # How a number is written, by its decimal mark.
@@ -48,7 +50,8 @@ class Table:
         written = "," if "," in cell else "."
         # Even among decimal commas, 1.025 may have been typed as a decimal.
         if len(values) > 1 and written != self.mark:
-            fix = f"write {cell}0 or {cell.replace(written, '')}"
+            decimal = cell.rstrip("0").rstrip(written) if cell.endswith("0") else cell + "0"
+            fix = f"write {decimal} or {cell.replace(written, '')}"
             raise ValueError(f"{shown(cell)} could be {values[0]:g} or {values[1]:g}; {fix}")
         return readings[written] if len(values) > 1 else values[0]
 
@@ -79,7 +82,8 @@ def read_table(path: Path, keys: Collection[str], numbers: Callable[[str, str], 
         raise InputError(*(f"{path}, line {line}: there are two columns {shown(name)}; keep one" for name in twice))
     rows = [_row(*each, header, delimiter) for each in body if [cell.lower() for cell in each[1]] != header]
     written = [each for row in rows for cell in row.cells.items() for each in numbers(*cell)]
-    return Table(line, tuple(filter(None, header)), tuple(rows), _decimal_mark(written, delimiter))
+    columns = tuple(name for name in header if name and not NOTES.fullmatch(name))
+    return Table(line, columns, tuple(rows), _decimal_mark(written, delimiter))
 
 
 def _row(line: int, cells: list[str], header: list[str], delimiter: str) -> Row:
@@ -88,7 +92,10 @@ def _row(line: int, cells: list[str], header: list[str], delimiter: str) -> Row:
         fault = f"has a cell that no column heads; name its column, or quote a value that holds {delimiter!r}"
     elif len(cells) > len(header) and delimiter == "," and re.search(r",[-+]?\d+,\d+,", ",".join(cells)):
         fault = "has more cells than the header, as if a decimal comma had split one; use a decimal point"
-    return Row(line, {name: cell for name, cell in zip(header, cells, strict=False) if name and cell}, fault)
+    elif cells[0].lower().rstrip(":") in ("total", "totals", "sum"):
+        fault = "looks like a spreadsheet's totals; remove or rename it"
+    named = zip(header, cells, strict=False)
+    return Row(line, {name: cell for name, cell in named if name and cell and not NOTES.fullmatch(name)}, fault)
 
 
 def _decimal_mark(numbers: list[str], delimiter: str) -> str | None:
@@ -109,7 +116,7 @@ def _from_header(path: Path, text: str, delimiter: str, keys: Collection[str]) -
             cells = [cell.strip() for cell in row]
             if rows and any("\n" in cell for cell in cells):
                 raise InputError(f"{path}, line {line}: a quoted cell runs over the end of the line; close its quote")
-            comment = cells and cells[0].startswith("#") and not any(cells[1:])
+            comment = cells and cells[0].startswith(("#", "```")) and not any(cells[1:])
             if any(cells) and not comment and (rows or any(cell.lower() in keys for cell in cells)):
                 rows.append((line, cells))
             line = reader.line_num + 1

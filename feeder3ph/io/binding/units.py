@@ -60,8 +60,9 @@ def at_bus(names: Names, place: str, delta: bool, key: Key, faults: Faults) -> l
         return []
     phases, returns = names.phases[bus], {} if delta else {**names.neutrals[bus], 0: GROUND}
     listed = [int(number) if number.isdecimal() and len(number) < 9 else -1 for number in numbers]
+    listed = [] if listed == [0] else listed  # a spreadsheet's 671.0
     # As in OpenDSS, a last node may name the return of a wye connection.
-    other = returns[listed.pop()] if listed and listed[-1] in returns else next(iter(returns.values()), GROUND)
+    other = returns[listed.pop()] if listed[1:] and listed[-1] in returns else next(iter(returns.values()), GROUND)
     possible = [phase for phase in phases if not delta or (phase <= 3 and phase % 3 + 1 in phases)]
     chosen, has = listed or possible, f"bus {name} has phases {', '.join(map(str, phases)) or 'none'}"
     if not set(listed) <= set(phases):

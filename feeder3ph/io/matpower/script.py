@@ -8,7 +8,7 @@ import numpy as np
 
 from feeder3ph.arrays import Reals
 from feeder3ph.errors import InputError
-from feeder3ph.io.faults import shown
+from feeder3ph.io.faults import MOST_FAULTS, shown
 from feeder3ph.io.matpower.columns import COLUMNS, CONSTANTS, INDEX_FUNCTIONS
 from feeder3ph.io.matpower.expression import Unreadable, row_of, selection, value_of
 from feeder3ph.io.text import read_text
@@ -54,11 +54,10 @@ class Script:
                 break  # later statements would only miss this matrix
             except (Unreadable, RecursionError) as error:
                 cause = error if isinstance(error, Unreadable) else "it is nested too deeply"
-                faults.append(f"{path}, line {line}: cannot interpret {shown(statement.splitlines()[0])}: {cause}")
+                fault = f"{path}, line {line}: cannot interpret {shown(statement.splitlines()[0])}: {cause}"
+                faults.append(fault if faults else f"{fault}; remove it, or write the case anew with savecase")
         if faults:
-            raise InputError(
-                *faults[:20], f"{path}: to use such a case, load it in MATPOWER and write it with savecase"
-            )
+            raise InputError(*faults[:MOST_FAULTS])
 
     def matrix(self, field: str) -> Reals | None:
         return self._variables.get(f"{self._case}.{field}")

@@ -7,12 +7,12 @@ from feeder3ph.io.opendss.engine import Engine
 from feeder3ph.io.opendss.records import Linear, Reading, Winding, some
 from feeder3ph.io.opendss.syntax import quoted
 
-# OpenDSS gives a bus the nearest listed base, however far. No real base is off its transformer's rating by this much.
-WRONG_RATIO = 1.5
+# OpenDSS gives a bus the nearest listed base, however far. This far from its rating, its level was left off the list.
+UNLISTED_RATIO = 1.5
+# A listed level that OpenDSS mistook stays the file's choice, unless the bus would then look dead.
+ABSURD_RATIO = 5.0
 # Ratings and bases differ by less than this in sound files (0.48 against 0.46 kV, 13.8 against 12.47 kV).
 DOUBTFUL_RATIO = 1.12
-# A bus within this factor of a base is plainly at that level.
-FITTING_RATIO = 1.25
 
 
 def complete_bases(engine: Engine, reading: Reading) -> list[str]:
@@ -20,11 +20,13 @@ def complete_bases(engine: Engine, reading: Reading) -> list[str]:
     highest: dict[str, float] = defaultdict(float)
     for (bus, _), volts in zip(reading.nodes, reading.volts, strict=True):
         highest[bus] = max(highest[bus], abs(volts) / 1e3)
+    listed = [kv / sqrt(3) for kv in engine.dss.Settings.VoltageBases()]
     derived, doubtful = [], []
     for bus, rated in _rated_levels(engine, reading).items():
         given = reading.base_kv[bus]
-        misfit = given and _apart(highest[bus], rated) < min(FITTING_RATIO, _apart(highest[bus], given))
-        if not given or (misfit and _apart(given, rated) > WRONG_RATIO):
+        misfit = _apart(highest[bus], rated) < _apart(highest[bus], given)
+        unlisted = all(_apart(rated, kv) > DOUBTFUL_RATIO for kv in listed)
+        if not given or (misfit and _apart(given, rated) > (UNLISTED_RATIO if unlisted else ABSURD_RATIO)):
             reading.base_kv[bus] = rated
             derived.append(bus)
         elif misfit and _apart(given, rated) > DOUBTFUL_RATIO:

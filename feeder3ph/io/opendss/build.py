@@ -75,11 +75,12 @@ def _conduction(elements: list[Linear]) -> tuple[list[Mask], Indices]:
     by_size = defaultdict(list)
     for k, element in enumerate(elements):
         by_size[len(element.nodes)].append(k)
-    closed, pairs = {}, []
+    closed: dict[int, Mask] = {}
+    pairs = []
     for members in by_size.values():
         nodes = np.array([elements[k].nodes for k in members])
         coupled = abs(np.array([elements[k].admittance for k in members])) > OPEN_SIEMENS
-        closed.update(zip(members, coupled.any(axis=2), strict=True))
+        closed.update(zip(members, np.asarray(coupled.any(axis=2)), strict=True))
         member, row, column = np.nonzero(coupled)
         pairs.append(np.c_[nodes[member, row], nodes[member, column]])
     return [closed[k] for k in range(len(elements))], np.concatenate(pairs)

@@ -35,6 +35,10 @@ class Engine:
         except opendssdirect.DSSException as error:
             raise _translated(error) from None
 
+    def clear(self) -> None:
+        """Frees the circuit. The wrapper never lets go of the context itself."""
+        self.dss.Basic.ClearAll()
+
     def ask(self, element: str, name: str) -> str:
         self.dss.Circuit.SetActiveElement(element)
         return self.dss.Properties.Value(name)
@@ -65,11 +69,11 @@ class Engine:
         if not (abs(self.volts()) < _ABSURD_VOLTS).all():
             self.dss.YMatrix.SolutionInitialized(False)
 
-    def solve_tightly(self, tightest: float = 0.0, afresh: bool = True) -> float | None:
+    def solve_tightly(self, tightest: float = 0.0) -> float | None:
         """Solves as closely as rounding allows, and returns that tolerance, or None if there is no solution."""
         for attempt, tolerance in enumerate(each for each in TOLERANCES if each >= tightest):
             self.run(f"Set Tolerance={tolerance} MaxIterations={MAX_ITERATIONS}")
-            if self.solve(afresh and not attempt):
+            if self.solve(afresh=not attempt):
                 return tolerance
             if not np.isfinite(self.volts()).all():
                 break

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 from feeder3ph.errors import InputError
 from feeder3ph.io.opendss import commands, process
-from feeder3ph.io.opendss.records import Injector, Recipe, ReplayError
+from feeder3ph.io.opendss.records import Injector, Reading, Recipe, ReplayError
 
 if TYPE_CHECKING:
     from feeder3ph.arrays import Complexes
@@ -77,9 +77,8 @@ class Feeder:
         self._require_open()
         try:
             if self._worker.busy or not self._worker.alive:  # an earlier replay crashed or was interrupted
-                self.close()
-                self._start()
-                self._worker.receive()
+                self._restart()
+                self._reading()
             self._worker.send("replay", added, scale)
             volts = self._worker.receive()
         except process.WorkerError as error:
@@ -97,6 +96,19 @@ class Feeder:
         self._release = weakref.finalize(self, process.release, self._worker)
         self._worker.send(*self._request)
 
+    def _restart(self) -> None:
+        self.close()
+        self._start()
+
+    def _reading(self) -> Reading:
+        try:
+            return self._worker.receive()
+        except process.WorkerError as error:
+            if not (error.crashed and self._worker.reads):
+                raise
+        self._restart()  # an earlier feeder may have damaged that worker
+        return self._reading()
+
     def _require_open(self) -> None:
         if not self._release.alive:
             raise ValueError("the feeder is closed")
@@ -108,7 +120,7 @@ class Feeder:
             from feeder3ph.io.opendss.build import build_network
 
             try:
-                reading = self._worker.receive()
+                reading = self._reading()
                 network, kept = build_network(reading)
                 self._outcome = _Read(network, reading.recipe, kept)
             except process.WorkerError as error:

@@ -70,6 +70,7 @@ class FrozenFeeder:
             if frequency:
                 raise ScriptError(f"the source runs at {driven:g} Hz but the circuit is solved at {solved:g} Hz")
             meant = driven if solved == STOCK_FREQUENCY else solved
+            engine.clear()
             self._compile(meant)
             self.reading.warnings.append(
                 f"the file sets {meant:g} Hz too late for all of the circuit, so OpenDSS alone would give zero "
@@ -94,9 +95,6 @@ class FrozenFeeder:
 
     def _survey(self) -> None:
         engine, reading = self.engine, self.reading
-        # Their output is about to be measured.
-        if not reading.counts.keys().isdisjoint(GENERATORS) and not engine.solve_tightly(afresh=False):
-            raise ScriptError("the output of the file's generators does not converge")
         survey.read_buses(engine, reading)
         reading.volts = engine.volts().tolist()
         if not any(reading.volts):
@@ -107,10 +105,14 @@ class FrozenFeeder:
     def _hold(self, taps: Mapping[str, float], load_scale: float | None) -> None:
         engine, reading, recipe = self.engine, self.reading, self.reading.recipe
         holding = Holding(engine, reading)
-        self._apply(*holding.loads(), *holding.generators())
-        self._inject(recipe.held)
+        self._apply(*holding.loads())
+        generating = not reading.counts.keys().isdisjoint(GENERATORS)
         # Only a feeder that is overloaded as written has its loads relieved, never one that the study overloads.
-        overloaded = bool(holding.sagging) and not engine.solve_tightly()
+        overloaded = bool(generating or holding.sagging) and not engine.solve_tightly()
+        if generating and not overloaded:
+            holding.measure_generators(engine)
+        self._apply(*holding.generators())
+        self._inject(recipe.held)
         known = {branch.name for branch in reading.branches}
         tapped = {name: tap for key, tap in taps.items() if (name := f"transformer.{key.lower()}") in known}
         reading.frozen += [f"{name}: set by the study to tap {tap:.6g}" for name, tap in tapped.items()]
@@ -118,7 +120,7 @@ class FrozenFeeder:
         recipe.load_scale = engine.dss.Solution.LoadMult() if load_scale is None else load_scale
         engine.run(f"Set LoadMult={recipe.load_scale!r}", "BuildY")
         tolerance = engine.solve_tightly()
-        if not tolerance and overloaded:
+        if not tolerance and overloaded and holding.sagging:
             self._apply(*holding.relieve())
             tolerance = engine.solve_tightly()
         if not tolerance:

@@ -30,17 +30,28 @@ class Holding:
             if any(self._supplied(draw) and self._across(draw) < draw.band[0] * draw.volts for draw in load.phases)
         }
 
+    def measure_generators(self, engine: Engine) -> None:
+        """Takes their output from the engine's present solution instead."""
+        pairs = zip(self._generators, read_generators(engine), strict=True)
+        self._generators = [new._replace(node=old.node, other=old.other) for old, new in pairs]
+
     def generators(self) -> list[str]:
         """Swaps each generator for fixed injections, which go into `recipe.held`."""
         reading = self._reading
         output: dict[str, complex] = defaultdict(complex)
-        for draw in filter(self._supplied, self._generators):
+        supplied = list(filter(self._supplied, self._generators))
+        for draw in supplied:
             kva, kv = -draw.terms[0][0] / 1e3, draw.volts / 1e3
             reading.recipe.held.append(Injector(draw.name, self._place(draw), kv, kva.real, kva.imag))
-            reading.draws.append(draw)
+            reading.draws.append(draw._replace(band=(0.0, np.inf)))
             output[draw.name] += kva
         names = dict.fromkeys(draw.name for draw in self._generators)
         reading.frozen += [f"{name}: {kva.real:z.3f} kW, {kva.imag:z.3f} kvar" for name, kva in output.items()]
+        if strayed := list(dict.fromkeys(draw.name for draw in supplied if not draw.band[0] <= 1 <= draw.band[1])):
+            reading.warnings.append(
+                f"{some(strayed)}: outside vminpu..vmaxpu, where OpenDSS changes a unit's output, and held at that "
+                "changed output; check kV and those limits"
+            )
         reading.left_out += [f"{name} (cut off)" for name in names if name not in output]
         return [f"Disable {quoted(name)}" for name in names]
 

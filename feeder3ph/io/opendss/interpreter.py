@@ -111,10 +111,10 @@ class Interpreter:
                 close = get_close_matches(word[:40], command_names(), 1)
                 raise ScriptError(f'unknown command "{word[:40]}"' + (f'; did you mean "{close[0]}"?' if close else ""))
             case "new" | "edit" | "batchedit":
-                target, rest = syntax.first(rest)
-                if not target.value or not "object".startswith(target.name):
+                subject, rest = syntax.first(rest)
+                if not subject.value or not "object".startswith(subject.name):
                     raise ScriptError(f"{verb.capitalize()} must be followed by Class.name")
-                self._edit(verb, self._substitute(target).value, rest)
+                self._edit(verb, self._substitute(subject).value, rest)
             case "more" | "m" | "~":
                 self._edit("more", "", rest)
             case "redirect" | "compile":

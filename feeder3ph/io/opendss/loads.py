@@ -107,7 +107,11 @@ def read_generators(engine: Engine) -> list[Draw]:
         for name in engine.each(kind):
             phases, kva = measure(engine, name), float(engine.ask(name, "kva"))
             low, high = (kw / len(phases) for kw in _range_kw(engine, name, kva))
-            found += [draw._replace(rating_kw=(low, high), rating_kva=kva / len(phases)) for draw in phases]
+            volts = float(engine.ask(name, "kv")) * 1e3 / (sqrt(3) if phases[0].star else 1)
+            least, most = (float(engine.ask(name, key)) * volts for key in ("vminpu", "vmaxpu"))
+            for draw in phases:
+                band = (least / draw.volts, most / draw.volts) if draw.volts else draw.band
+                found.append(draw._replace(band=band, rating_kw=(low, high), rating_kva=kva / len(phases)))
     return found
 
 

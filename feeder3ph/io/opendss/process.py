@@ -37,7 +37,8 @@ class WorkerError(Exception):
 
     def __init__(self, place: str, cause: str) -> None:
         super().__init__(place, cause)
-        self.place, self.cause = place, cause
+        self.place, self.cause = place, f"the OpenDSS engine {cause}"
+        self.crashed = cause.startswith("crashed")
 
 
 class Worker:
@@ -122,7 +123,7 @@ class Worker:
     def _lost(self, cause: str) -> WorkerError:
         place = self._note().partition(" ")[2]
         self.stop()
-        return WorkerError(place, f"the OpenDSS engine {cause}")
+        return WorkerError(place, cause)
 
 
 _idle: list[Worker] = []
@@ -137,8 +138,8 @@ def acquire() -> Worker:
 
 
 def release(worker: Worker) -> None:
-    worker.reads += 1
-    if worker.alive and not worker.busy and worker.reads < MAX_READS and not _idle:
+    if worker.alive and not worker.busy and worker.reads + 1 < MAX_READS and not _idle:
+        worker.reads += 1
         _idle.append(worker)
     else:
         worker.stop()

@@ -39,14 +39,18 @@ def main() -> None:
     from feeder3ph.io.opendss.freeze import FrozenFeeder
 
     gc.freeze()
+    feeder = None
     while True:
         request, *arguments = requests.get()
         reply: object
         try:
             if request == "read":
+                if feeder:
+                    feeder.engine.clear()
                 feeder = FrozenFeeder(arguments[0], scratch, announce)
                 reply = feeder.read(*arguments[1:])
             else:
+                assert feeder
                 reply = feeder.replay(*arguments)
         except (InputError, ReplayError) as error:
             reply = error

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from feeder3ph.errors import InputError
 from feeder3ph.io.faults import MOST_FAULTS, shown, suggestion
+from feeder3ph.io.schema import is_list
 from feeder3ph.io.study_file import is_matpower, read_study
 from feeder3ph.io.table import Table, read_table
 from feeder3ph.study import Bid, Der, Study
@@ -203,7 +204,7 @@ def _records(source: Any) -> list[dict[str, Any]]:
         cells = source.astype(object).where(~source.isna(), None).values
         rows = [list(zip(source.columns, row, strict=True)) for row in cells]
     else:
-        listed: list[Any] = list(source) if isinstance(source, Iterable) else [None]
+        listed: list[Any] = list(source) if is_list(source) else [None]
         if not all(isinstance(row, Mapping) for row in listed):
             raise InputError("scenarios must be the path of a CSV file, a pandas frame or a list of dicts")
         rows = [list(row.items()) for row in listed]
@@ -232,7 +233,7 @@ def _scenario(
     for column, cell in given.items():
         try:
             values[spelling[column]] = _finite(number(cell))
-        except ValueError as error:
+        except (ValueError, OverflowError) as error:
             faults.append(f"{place}: {spelling[column]}: {error}")
     return Scenario(name, values, tuple(faults))
 

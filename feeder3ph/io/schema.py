@@ -132,12 +132,13 @@ _any, _size, _positive = _number(), _number(0), _number(0, zero=False)
 _per_unit = _number(0, 10, zero=False, hint="; it is per unit, such as 1.05")
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | set)
+def is_list(value: Any) -> bool:
+    scalar = isinstance(value, str | bytes | Mapping | set) or getattr(value, "ndim", 1) == 0
+    return isinstance(value, Iterable) and not scalar
 
 
 def _per_phase(value: Any, key: Key, faults: Faults) -> float | tuple[float, ...]:
-    if not _is_list(value):
+    if not is_list(value):
         return _any(value, key, faults)
     if len(values := list(value)) != 3:
         raise Wrong(f"must be one number, or three for phases 1, 2 and 3, not a list of {len(values)}")
@@ -157,7 +158,7 @@ def _text(value: Any, key: Key, faults: Faults) -> str:
 
 
 def _flag(value: Any, key: Key, faults: Faults) -> bool:
-    if _is_list(value) or value not in (True, False):
+    if is_list(value) or value not in (True, False):
         raise Wrong(f"must be true or false, not {shown(value)}")
     return bool(value)
 
@@ -172,17 +173,17 @@ def _choice(*words: str) -> Reader:
 
 
 def _ratings(value: Any, key: Key, faults: Faults) -> bool | tuple[str, ...]:
-    if _is_list(value) or isinstance(value, str):
-        return tuple(_text(name, key, faults) for name in (value if _is_list(value) else [value]))
+    if is_list(value) or isinstance(value, str):
+        return tuple(_text(name, key, faults) for name in (value if is_list(value) else [value]))
     return _flag(value, key, faults)
 
 
 def _blocks(value: Any, key: Key, faults: Faults) -> tuple[Block, ...]:
     blocks = []
-    for block in value if _is_list(value) else [()]:
+    for block in value if is_list(value) else [()]:
         if isinstance(block, Mapping) and len(block) == 2:
             block = [{str(name).lower(): each for name, each in block.items()}.get(name) for name in Block._fields]
-        if not _is_list(block) or len(pair := list(block)) != 2 or None in pair:
+        if not is_list(block) or len(pair := list(block)) != 2 or any(each is None for each in pair):
             raise Wrong("must be a list of [kW, $/kWh] pairs, such as [[20, 0.1], [30, 0.15]]")
         kw, price = (_any(each, key, faults) for each in pair)
         if kw <= 0:
@@ -228,14 +229,15 @@ def _entries(kind: type) -> Reader:
     def read(value: Any, key: Key, faults: Faults) -> tuple[Any, ...]:
         if isinstance(value, Mapping | kind):
             value = [value]
-        entries = list(value) if _is_list(value) else [None]
+        entries = list(value) if is_list(value) else [None]
         if not all(isinstance(entry, Mapping | kind) for entry in entries):
             hint = "; for a CSV file, write der_file" * (kind is Der and isinstance(value, str))
             raise Wrong(f"must be a list of [[{key[-1]}]] tables (in code, of {kind.__name__}){hint}")
         for index, entry in enumerate(entries):
             given = {str(name).lower(): each for name, each in fields_of(entry).items()}
-            if isinstance(label := given.get("name") or given.get("element"), str) and label.isprintable():
-                faults.labels[*key, index] = label.strip()
+            for label in (given.get("element"), given.get("name")):
+                if isinstance(label, str) and label.strip() and label.isprintable():
+                    faults.labels[*key, index] = label.strip()
         return tuple(_record(kind)(entry, (*key, index), faults) for index, entry in enumerate(entries))
 
     return read

@@ -73,7 +73,7 @@ class Script:
             named = zip(call[1].replace(",", " ").split(), INDEX_FUNCTIONS[call[2]], strict=False)
             self._variables |= {name: np.full((1, 1), float(value)) for name, value in named}
         elif statement.startswith("function"):
-            raise Unreadable("only version 2 of the format is read, which starts function mpc = NAME")
+            raise Unreadable("a case must be of version 2, and start function mpc = NAME")
         elif assignment := ASSIGNMENT.fullmatch(statement):
             self._assign(
                 assignment[1], assignment[2], assignment[3], line + statement.count("\n", 0, assignment.start(3))

@@ -28,9 +28,11 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
     numbers = np.array([number for _, number in nodes])
     bus_index = {bus: k for k, bus in enumerate(dict.fromkeys(bus for bus, _ in nodes))}
 
-    floating = floating_nodes(len(live), *_ties(elements, closed))[kept]
+    wires, cores = _ties(elements, closed)
+    idle = _idle_wires(reading, wires)[kept]
+    floating = floating_nodes(len(live), wires, cores)[kept] & ~idle
     by_role = np.isin(kept, _star_points(reading)) | (numbers > 3)
-    neutral = neutral_nodes(voltages, by_role, floating)
+    neutral = neutral_nodes(voltages, by_role, floating) | idle
 
     branches, sources, left_out = [], [], list(reading.left_out)
     for element, conducts in zip(elements, closed, strict=True):
@@ -105,10 +107,21 @@ def _ties(elements: list[Linear], closed: list[Mask]) -> tuple[list[Pair], list[
             for leg in zip(*(winding.coils for winding in element.windings), strict=True):
                 coils = [(nodes[a], nodes[b]) for a, b in leg if conducts[a] and conducts[b]]
                 cores += [(coils[0], coil) for coil in coils[1:]]
+        elif element.name.startswith("load."):  # unserved: it drains what is induced on its phase
+            wires.append((nodes[0], nodes[1]))
         elif element.ends > 1:
             series = [(nodes[k], nodes[k + width]) for k in range(width) if conducts[k] and conducts[k + width]]
             wires += [pair for pair in series if GROUND not in pair or not element.name.startswith("capacitor.")]
     return wires, cores
+
+
+def _idle_wires(reading: Reading, wires: list[Pair]) -> Mask:
+    """The nodes on wires that reach no source, winding or supplied load: they carry only what is induced."""
+    label = components(len(reading.nodes), [wire for wire in wires if GROUND not in wire])
+    active = [node for source in reading.sources for node in source.nodes]
+    active += [node for branch in reading.branches if branch.windings for node in branch.nodes]
+    active += [node for draw in reading.draws for node in (draw.node, draw.other)]
+    return ~np.isin(label, label[[node for node in active if node != GROUND]])
 
 
 def _star_points(reading: Reading) -> list[int]:
@@ -157,5 +170,7 @@ def _supply_warnings(reading: Reading, dead: list[tuple[str, int]], unfed: list[
     if dead:
         found.append(f"nodes that no source reaches are left out: {some([f'{bus}.{number}' for bus, number in dead])}")
     if unfed:
-        found.append(f"nodes numbered as phases are near earth potential, and have no lower limit: {some(unfed)}")
+        found.append(
+            f"nodes numbered as phases are earthed or have no supply, so no lower voltage limit applies: {some(unfed)}"
+        )
     return found

@@ -12,13 +12,13 @@ import numpy as np
 
 from feeder3ph.arrays import Complexes
 from feeder3ph.errors import InputError
-from feeder3ph.io.opendss import commands, controls, survey
+from feeder3ph.io.opendss import commands, controls, quirks, survey
 from feeder3ph.io.opendss.bases import complete_bases
 from feeder3ph.io.opendss.engine import Engine, translated_errors
 from feeder3ph.io.opendss.holding import Holding
 from feeder3ph.io.opendss.interpreter import Interpreter
-from feeder3ph.io.opendss.loads import GENERATORS, growth_commands
-from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, ReplayError
+from feeder3ph.io.opendss.loads import GENERATORS
+from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, ReplayError, some
 from feeder3ph.io.opendss.syntax import ScriptError, quoted
 
 STOCK_FREQUENCY = 60.0
@@ -62,6 +62,8 @@ class FrozenFeeder:
             raise ScriptError("there is no New Circuit here: give the feeder's master script")
         self.reading = Reading(engine.dss.Circuit.Name().lower(), Recipe(frequency or STOCK_FREQUENCY))
         self.reading.warnings += interpreter.warnings
+        if interpreter.idle_edits:
+            self.reading.warnings.append(f"edits of undefined elements do nothing: {some(interpreter.idle_edits, 3)}")
         self._mode = interpreter.other_mode or engine.dss.Solution.ModeID().lower()
         survey.take_stock(engine, self.reading)
         # A source at any other frequency than the solution's is silently a short circuit.
@@ -85,10 +87,11 @@ class FrozenFeeder:
             self._apply("Set Mode=Snapshot LoadModel=PowerFlow")
         if engine.dss.Settings.CktModel():
             reading.warnings.append("the file is a positive-sequence model: powers and costs are those of one phase")
-        self._apply(*growth_commands(engine))
+        for rewrite in quirks.REWRITES:
+            self._apply(*rewrite(engine, reading))
         controls.settle(engine)
         settled = list(controls.states(engine))
-        reading.frozen = [f"{state.control}: {state.description}" for state in settled]
+        reading.frozen += [f"{state.control}: {state.description}" for state in settled]
         # The engine is in these states already.
         self._apply("Set ControlMode=Off")
         reading.recipe.commands += [command for state in settled for command in state.commands]

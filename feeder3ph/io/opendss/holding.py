@@ -63,7 +63,7 @@ class Holding:
                 commands.append(f"Edit {quoted(load.name)} zipv=[{' '.join(map(repr, load.zipv[:6]))} 0]")
             supplied = list(filter(self._supplied, load.phases))
             self._reading.draws += supplied
-            if not load.whole or len(supplied) < len(load.phases):
+            if len(supplied) < len(load.phases):
                 commands += self._split(load)
         return commands
 
@@ -89,10 +89,8 @@ class Holding:
         return commands
 
     def _split(self, load: Load) -> list[str]:
-        """One load for each closed phase. One without a supply is a fixed impedance, as OpenDSS takes it to be."""
+        """One load for each phase. One without a supply is a fixed impedance, as OpenDSS takes it to be."""
         reading, commands = self._reading, []
-        if not load.whole:
-            reading.left_out.append(f"{load.name} ({'partly ' if load.phases else ''}open)")
         for draw in load.phases:
             if self._supplied(draw):
                 commands.append(self._new_phase(draw, load.power, f"like={quoted(load.name.partition('.')[2])}"))

@@ -71,6 +71,7 @@ class Interpreter:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.warnings: list[str] = []
+        self.idle_edits: list[str] = []  # the engine passes over them in silence
         self.other_mode = ""  # a study that is no power flow: the engine never enters one
         self._folder = Path()
         self._place = ""
@@ -152,6 +153,8 @@ class Interpreter:
         elif _NEEDS_REWRITING.search(properties):
             properties = _join(map(self._inline_file, self._parameters(properties)))
         self.engine.run(f"{verb} {Parameter('', f'{kind}.{name}') if target else ''} {properties}")
+        if verb == "edit" and self.engine.dss.Element.Name().lower() != f"{kind}.{name.lower()}":
+            self.idle_edits.append(f"{kind}.{name} ({self._place})")
 
     def _vet(self, kind: str, properties: Iterable[Parameter]) -> Iterator[Parameter]:
         for each in properties:

@@ -9,38 +9,19 @@ import numpy as np
 from feeder3ph.io.opendss.engine import Engine, complexes
 from feeder3ph.io.opendss.records import Draw, Pair
 from feeder3ph.io.opendss.survey import active_nodes
-from feeder3ph.io.opendss.syntax import ScriptError, quoted
+from feeder3ph.io.opendss.syntax import ScriptError
 
 GENERATORS = ("generator", "pvsystem", "storage")
 _ZIP = 8
 # The models whose reactive power ignores LoadMult and growth, with its exponent.
-_FIXED_KVAR = {6: 0.0, 7: 2.0}
+FIXED_KVAR = {6: 0.0, 7: 2.0}
 
 
 class Load(NamedTuple):
     name: str
-    phases: list[Draw]  # those that are not switched open
-    whole: bool  # none is
+    phases: list[Draw]
     power: complex  # of one phase at rated voltage, before LoadMult
     zipv: Sequence[float]
-
-
-def growth_commands(engine: Engine) -> list[str]:
-    """Commands that write the year's growth into each load and return to year 0, where added loads do not grow."""
-    loads, solution, found = engine.dss.Loads, engine.dss.Solution, []
-    if not solution.Year():
-        return []
-    # The engine shows a load's growth only in its admittance.
-    engine.run("Set LoadMult=1", "BuildY", f"Set LoadMult={solution.LoadMult()!r}")
-    for load in read_loads(engine):
-        if load.power and load.phases:
-            loads.Name(load.name.partition(".")[2])
-            admittance = complexes(engine.dss.CktElement.YPrim())
-            coil = _coils(engine, loads.IsDelta())[0]
-            growth = float(abs(admittance[coil[1]] / load.power)) * load.phases[0].volts ** 2
-            kvar = loads.kvar() * (1 if loads.Model() in _FIXED_KVAR else growth)
-            found.append(f"Edit {quoted(load.name)} kw={loads.kW() * growth!r} kvar={kvar!r}")
-    return [*found, "Set Year=0"]
 
 
 def read_loads(engine: Engine) -> list[Load]:
@@ -48,7 +29,7 @@ def read_loads(engine: Engine) -> list[Load]:
     more = loads.First()
     while more:
         name, nodes, delta = element.Name().lower(), active_nodes(engine), loads.IsDelta()
-        coils = _coils(engine, delta)
+        coils = active_coils(engine, delta)
         count = len(coils)
         volts = loads.kV() * 1e3 / (sqrt(3) if count in (2, 3) and not delta else 1)
         power = complex(loads.kW(), loads.kvar()) * 1e3 / count
@@ -57,15 +38,13 @@ def read_loads(engine: Engine) -> list[Load]:
         zipv = [float(share) for share in loads.ZipV()] if loads.Model() == _ZIP else []
         terms = _terms(engine, power, zipv)
         band = (0.0, np.inf) if loads.Model() == 2 else (max([loads.Vminpu(), *zipv[6:]]), loads.Vmaxpu())
-        if element.IsOpen(1, 0):
-            coils = [(a, b) for a, b in coils if not (element.IsOpen(1, a + 1) or element.IsOpen(1, b + 1))]
         phases = [Draw(name, nodes[a], nodes[b], volts, terms, band, count > 1 and not delta) for a, b in coils]
-        found.append(Load(name, phases, len(phases) == count, power, zipv))
+        found.append(Load(name, phases, power, zipv))
         more = loads.Next()
     return found
 
 
-def _coils(engine: Engine, delta: bool) -> list[Pair]:
+def active_coils(engine: Engine, delta: bool) -> list[Pair]:
     """For each phase of the active element, the two conductors that it lies between."""
     phases, conductors = engine.dss.CktElement.NumPhases(), engine.dss.CktElement.NumConductors()
     return [(k, (k + 1) % conductors if delta else conductors - 1) for k in range(phases)]
@@ -78,8 +57,8 @@ def _terms(engine: Engine, power: complex, zipv: Sequence[float]) -> list[tuple[
     real, reactive = complex(power.real), 1j * power.imag
     if model == _ZIP:
         return [(real * zipv[k] + reactive * zipv[k + 3], 2.0 - k, scales) for k in range(3)]
-    if model in _FIXED_KVAR:
-        return [(real, 0.0, scales), (reactive, _FIXED_KVAR[model], False)]
+    if model in FIXED_KVAR:
+        return [(real, 0.0, scales), (reactive, FIXED_KVAR[model], False)]
     p, q = (loads.CVRwatts(), loads.CVRvars()) if model == 4 else {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1)}[model]
     return [(real + reactive, float(p), scales)] if p == q else [(real, float(p), scales), (reactive, float(q), scales)]
 
@@ -87,7 +66,7 @@ def _terms(engine: Engine, power: complex, zipv: Sequence[float]) -> list[tuple[
 def measure(engine: Engine, name: str) -> list[Draw]:
     """What each phase of a load or generator draws in the present solution, at the voltage that it has there."""
     element, delta = engine.dss.CktElement, engine.ask(name, "conn").lower() == "delta"
-    nodes, coils = active_nodes(engine), _coils(engine, delta)
+    nodes, coils = active_nodes(engine), active_coils(engine, delta)
     potentials, currents = complexes(element.Voltages()), complexes(element.Currents())[: len(coils)]
     across = np.array([potentials[a] - potentials[b] for a, b in coils])
     powers = across * (np.cumsum(currents) if delta else currents).conj()

@@ -28,7 +28,7 @@ def take_stock(engine: Engine, reading: Reading) -> None:
     if not counts["vsource"]:
         raise ScriptError("the circuit has no enabled Vsource")
     reading.counts = dict(sorted(counts.items()))
-    while any(name.lower().startswith(f"load.{reading.recipe.prefix}_") for name in names):
+    while any(f".{reading.recipe.prefix}_" in name.lower() for name in names):
         reading.recipe.prefix += "x"
 
 

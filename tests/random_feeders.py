@@ -4,6 +4,7 @@ from math import sqrt
 from random import Random
 
 PRIMARY_KV, SECONDARY_KV = 12.47, 4.16
+TIE_REACH = 300  # ties join the first so many buses, since every pair of them is listed
 CONNECTIONS = ("wye wye", "delta wye", "delta delta", "wye delta")
 
 
@@ -47,7 +48,7 @@ def random_feeder(seed, buses=8, loops=0):
                 f"New Capacitor.c{k}_{p} phases=1 bus1={bus}.{p} kv={kv:.4f} kvar={kvar:.1f}" for p in phases[bus]
             ]
 
-    names = list(phases)[1:]
+    names = list(phases)[1 : 1 + TIE_REACH] if loops else []
     pairs = [(a, b) for k, b in enumerate(names) for a in names[:k] if level[a] == level[b] and (a, b) not in joined]
     ties = [(a, b, shared) for a, b in pairs if (shared := sorted({*phases[a]} & {*phases[b]}))]
     for k, (a, b, shared) in enumerate(random.sample(ties, min(loops, len(ties))), 1):

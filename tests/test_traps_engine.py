@@ -9,7 +9,7 @@ from pytest import approx
 from small_feeders import HEAD, PLAIN, REGULATED, TAIL, as_written, drawn_kva, read, stock, warned, write
 
 from feeder3ph.errors import InputError
-from feeder3ph.io.opendss import Feeder, interpreter
+from feeder3ph.io.opendss import Feeder, Injection, interpreter
 from feeder3ph.io.text import read_text
 
 
@@ -52,9 +52,16 @@ def test_divergence_names_its_likely_cause(tmp_path):
     assert "does without generator.giant" in refusal(write(tmp_path, extra, "Solve"))
 
 
-@pytest.mark.parametrize("value", ["Load.town.kw=nan", "Line.first.length=inf", "Vsource.source.pu=0"])
+@pytest.mark.parametrize(
+    "value", ["Load.town.kw=nan", "Line.first.length=inf", "Vsource.source.pu=0", "Open Vsource.source 1"]
+)
 def test_no_nan_or_zero_solution_is_passed_on(tmp_path, value):
     assert refusal(write(tmp_path, value)).startswith(str(tmp_path / "master.dss"))
+
+
+@pytest.mark.parametrize("lines", ["Load.town.kv=0", "Set AllowDuplicates=yes\nNew Load.town bus1=b"])
+def test_an_element_that_makes_no_sense_is_named(tmp_path, lines):
+    assert "load.town" in refusal(write(tmp_path, lines))
 
 
 def test_controls_that_never_settle_are_named(tmp_path):
@@ -153,7 +160,9 @@ def test_files_as_saved_on_windows(tmp_path, encoding, ending):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_bytes(text.replace("\n", ending).encode(encoding))
-    network = read(tmp_path / "My Feeder/Master.DSS")
+    with Feeder(tmp_path / "My Feeder/Master.DSS") as feeder:
+        network = feeder.network
+        assert "same encoding" in feeder.script([Injection("dg", 1, network.size - 1, -1, 1, 0)])
     assert drawn_kva(network, "load.café").real == approx(70)
     assert (network.buses[-1].name, network.buses[-1].xy) == ("château", (3.5, -2))
 

@@ -273,6 +273,15 @@ def test_generators_are_held_at_their_output(tmp_path, element, rating_kw, ratin
     assert not network.warnings
 
 
+def test_a_wye_generator_on_an_ungrounded_section_is_held_between_phases(tmp_path):
+    generator = "New Generator.g bus1=c kv=4.16 kw=300 kvar=60 model=2"
+    network = read(write(tmp_path, STEP_DOWN + "conns=[delta delta]" + DELTA_LOAD + generator))
+    assert pairs(network, "generator.g") == [("c.1", "c.2"), ("c.2", "c.3"), ("c.3", "c.1")]
+    assert drawn_kva(network, "generator.g") == approx(-300 - 60j, rel=0.04)
+    assert as_written(network, tmp_path / "master.dss") < 1e-6
+    assert warned(network, "generator.g", "ungrounded")
+
+
 def test_an_inverter_control_is_frozen_where_it_settles(tmp_path):
     path = write(
         tmp_path,

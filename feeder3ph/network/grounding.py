@@ -1,4 +1,7 @@
-"""Which nodes float, which are neutrals, and what counts as 1 pu between two of them."""
+"""Which nodes float, which are neutrals, and what counts as 1 pu between two of them.
+
+Node -1 is ground. The OpenDSS worker uses this too, so it does without SciPy, which is slow to import.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -6,11 +9,8 @@ from math import sqrt
 from random import Random
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from feeder3ph.arrays import Complexes, Indices, Mask
-from feeder3ph.network.model import GROUND
 
 Pair = tuple[int, int]
 
@@ -25,30 +25,35 @@ _PRIME = 2**61 - 1
 
 
 def components(size: int, links: Sequence[Pair] | Indices) -> Indices:
-    """A label for each of `size` items, shared by those that are linked. Item -1 is the last."""
-    first, second = np.array(links, int).reshape(-1, 2).T % size
-    return connected_components(sp.coo_array((np.ones(len(first)), (first, second)), (size, size)), directed=False)[1]
+    """For each of `size` items, the first of those that it is linked with. Item -1 is the last."""
+    ends, label = np.array(links, int).reshape(-1, 2), np.arange(size)
+    while len(ends := ends[label[ends[:, 0]] != label[ends[:, 1]]]):
+        np.minimum.at(label, label[ends].max(axis=1), label[ends].min(axis=1))
+        while (label != label[label]).any():
+            label = label[label]
+    return label
 
 
 def floating_nodes(size: int, wires: Sequence[Pair], cores: Iterable[tuple[Pair, Pair]]) -> Mask:
     """The nodes whose voltage can shift without driving a current, leakage apart.
 
-    A shift x is equal at both ends of a wire, zero at GROUND, and equal across two coils (a, b) and (c, d) of one
+    A shift x is equal at both ends of a wire, zero at ground, and equal across two coils (a, b) and (c, d) of one
     core: x[a] - x[b] = x[c] - x[d]. Turns ratios scale a shift but never stop it, so they are left out. Wires merge
     nodes; the few equations left are eliminated exactly, and a random solution is nonzero just where any can be.
     """
     group = components(size + 1, wires).tolist()
-    solved: dict[int, dict[int, int]] = {group[GROUND]: {}}  # a group's shift, in terms of groups solved later or never
-    for (a, b), (c, d) in cores:
+    solved: dict[int, dict[int, int]] = {group[-1]: {}}  # a group's shift, in terms of groups solved later or never
+    equations = [(group[a], group[b], group[c], group[d]) for (a, b), (c, d) in cores]
+    # Solving each for its highest group, lowest first, keeps the chains of substitutions short.
+    for equation in sorted(equations, key=lambda groups: sorted(groups, reverse=True)):
         row: dict[int, int] = defaultdict(int)
-        pending = [(group[a], 1), (group[b], -1), (group[c], -1), (group[d], 1)]
+        pending = list(zip(equation, (1, -1, -1, 1), strict=True))
         while pending:
             for unknown, weight in pending:
                 row[unknown] = (row[unknown] + weight) % _PRIME
             known = [(solved[unknown], row.pop(unknown)) for unknown in list(row) if unknown in solved]
             pending = [(other, weight * share) for terms, weight in known if weight for other, share in terms.items()]
         if unknowns := [unknown for unknown, weight in row.items() if weight]:
-            # Buses are numbered outwards, so solving for the last keeps the chains of substitutions short.
             pivot = max(unknowns)
             scale = pow(-row[pivot], -1, _PRIME)
             solved[pivot] = {unknown: row[unknown] * scale % _PRIME for unknown in unknowns if unknown != pivot}
@@ -66,7 +71,7 @@ def neutral_nodes(voltages: Complexes, by_role: Mask, floating: Mask) -> Mask:
 
 def nominal_between(node: int, other: int, voltages: Complexes, neutral: Mask, floating: Mask) -> float:
     """The voltage between two nodes of a bus that counts as 1 pu: 1, √3 between phases, or 2 across a centre tap."""
-    if GROUND in (node, other) or neutral[node] or neutral[other]:
+    if min(node, other) < 0 or neutral[node] or neutral[other]:
         return 1.0
     spread = abs(np.exp(1j * np.angle(voltages[node])) - np.exp(1j * np.angle(voltages[other])))
     if floating[node] and floating[other]:  # angles to ground mean little here

@@ -55,4 +55,6 @@ def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: 
         "Init",
         "Solve",
     ]
+    if not all(map(str.isascii, lines)):  # OpenDSS compares names byte by byte
+        lines.insert(1, "! Some names here are not ASCII: save this file in the same encoding as the feeder's.")
     return "\n".join(lines) + "\n"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from feeder3ph.io.opendss.commands import MAX_ITERATIONS
 from feeder3ph.io.opendss.engine import Engine, UnsettledError
+from feeder3ph.io.opendss.loads import GENERATORS, read_loads
 from feeder3ph.io.opendss.records import some
 from feeder3ph.io.opendss.survey import items
 from feeder3ph.io.opendss.syntax import ScriptError, quoted
@@ -81,8 +82,9 @@ def _restless(engine: Engine) -> list[str]:
 
 def _why_divergent(engine: Engine) -> str:
     """Takes elements away until it converges. The circuit is of no use afterwards."""
+    read_loads(engine)  # it names one whose values make no sense
     engine.run("Set ControlMode=Off")
-    for kind in ("storage", "generator", "pvsystem", "load"):
+    for kind in (*reversed(GENERATORS), "load"):
         names = list(engine.each(kind))
         engine.announce(f"{kind} elements, in search of why the power flow diverges")
         engine.run(*(f"Disable {quoted(name)}" for name in names))

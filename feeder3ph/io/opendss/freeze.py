@@ -22,6 +22,8 @@ from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, Repl
 from feeder3ph.io.opendss.syntax import ScriptError, quoted
 
 STOCK_FREQUENCY = 60.0
+# More than leaks through an open source, and less than any supply.
+DEAD_VOLTS = 0.1
 
 
 class FrozenFeeder:
@@ -100,8 +102,8 @@ class FrozenFeeder:
         engine, reading = self.engine, self.reading
         survey.read_buses(engine, reading)
         reading.volts = engine.volts().tolist()
-        if not any(reading.volts):
-            raise ScriptError("every voltage is zero: check the source's basekv and pu")
+        if max(map(abs, reading.volts)) < DEAD_VOLTS:
+            raise ScriptError("every voltage is zero: check the source's basekv and pu, and that it is not open")
         reading.branches, reading.sources = survey.read_branches(engine), survey.read_sources(engine)
         self._apply(*complete_bases(engine, reading))
 

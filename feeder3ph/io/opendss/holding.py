@@ -1,6 +1,6 @@
 """Makes the engine's loads and generators obey the laws that the network model gives them."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from feeder3ph.io.opendss.engine import Engine
 from feeder3ph.io.opendss.loads import Load, measure, read_generators, read_loads
 from feeder3ph.io.opendss.records import Draw, Injector, Linear, Reading, some
 from feeder3ph.io.opendss.syntax import quoted
+from feeder3ph.io.opendss.wiring import Wiring
 
 # What is left on an opened phase is induced by its neighbours, and supplies nothing.
 CUT_OFF_PU = 0.1
@@ -21,6 +22,13 @@ class Holding:
         self._reading, self._volts = reading, [*reading.volts, 0j]
         self._load_scale = engine.dss.Solution.LoadMult()
         self._loads, self._generators = read_loads(engine), read_generators(engine)
+        self._as_delta = _wyes_without_return(self._generators, reading)
+        if self._as_delta:
+            self._generators = read_generators(engine, self._as_delta)
+            reading.warnings.append(
+                f"{some(sorted(self._as_delta))}: wye-connected on an ungrounded section, where no current returns "
+                "through earth, and so held as the delta with the same line currents"
+            )
         self._stand_ins: dict[str, list[str]] = defaultdict(list)
         self._added = 0
         # The loads that OpenDSS has relieved by turning them into impedances, and what they then draw.
@@ -32,7 +40,7 @@ class Holding:
 
     def measure_generators(self, engine: Engine) -> None:
         """Takes their output from the engine's present solution instead."""
-        pairs = zip(self._generators, read_generators(engine), strict=True)
+        pairs = zip(self._generators, read_generators(engine, self._as_delta), strict=True)
         self._generators = [new._replace(node=old.node, other=old.other) for old, new in pairs]
 
     def generators(self) -> list[str]:
@@ -125,3 +133,13 @@ class Holding:
     def _place(self, draw: Draw) -> str:
         first, second = (self._reading.nodes[node][1] if node >= 0 else 0 for node in (draw.node, draw.other))
         return f"{self._bus(draw)}.{first}.{second}"
+
+
+def _wyes_without_return(generators: list[Draw], reading: Reading) -> set[str]:
+    """Three fixed powers to ground would have to find the section's zero-sequence voltage between them, and cannot."""
+    wyes = [draw for draw in generators if draw.star and draw.other < 0]
+    if not wyes:
+        return set()
+    floating = Wiring(reading).floating()
+    phases = Counter(draw.name for draw in wyes if floating[draw.node] and reading.volts[draw.node])
+    return {name for name, count in phases.items() if count == 3}

@@ -1,6 +1,6 @@
 """The file's loads and generators, phase by phase."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from math import sqrt
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from feeder3ph.io.opendss.records import Draw, Pair
 from feeder3ph.io.opendss.survey import active_nodes
 from feeder3ph.io.opendss.syntax import ScriptError
 
-GENERATORS = ("generator", "pvsystem", "storage")
+GENERATORS = ("pvsystem", "generator", "storage")
 _ZIP = 8
 # The models whose reactive power ignores LoadMult and growth, with its exponent.
 FIXED_KVAR = {6: 0.0, 7: 2.0}
@@ -34,7 +34,7 @@ def read_loads(engine: Engine) -> list[Load]:
         volts = loads.kV() * 1e3 / (sqrt(3) if count in (2, 3) and not delta else 1)
         power = complex(loads.kW(), loads.kvar()) * 1e3 / count
         if not (volts > 0 and np.isfinite(power)):
-            raise ScriptError(f"{name} needs a positive kV, and numbers for kW and kvar")
+            raise ScriptError(f"{name} needs a positive kV, and finite kW and kvar")
         zipv = [float(share) for share in loads.ZipV()] if loads.Model() == _ZIP else []
         terms = _terms(engine, power, zipv)
         band = (0.0, np.inf) if loads.Model() == 2 else (max([loads.Vminpu(), *zipv[6:]]), loads.Vmaxpu())
@@ -63,10 +63,15 @@ def _terms(engine: Engine, power: complex, zipv: Sequence[float]) -> list[tuple[
     return [(real + reactive, float(p), scales)] if p == q else [(real, float(p), scales), (reactive, float(q), scales)]
 
 
-def measure(engine: Engine, name: str) -> list[Draw]:
-    """What each phase of a load or generator draws in the present solution, at the voltage that it has there."""
+def measure(engine: Engine, name: str, as_delta: bool = False) -> list[Draw]:
+    """What each phase of a load or generator draws in the present solution, at the voltage that it has there.
+
+    `as_delta` gives, for a three-phase wye, the delta that has the same line currents.
+    """
     element, delta = engine.dss.CktElement, engine.ask(name, "conn").lower() == "delta"
     nodes, coils = active_nodes(engine), active_coils(engine, delta)
+    if as_delta:
+        delta, nodes, coils = True, nodes[:3], [(0, 1), (1, 2), (2, 0)]
     potentials, currents = complexes(element.Voltages()), complexes(element.Currents())[: len(coils)]
     across = np.array([potentials[a] - potentials[b] for a, b in coils])
     powers = across * (np.cumsum(currents) if delta else currents).conj()
@@ -79,12 +84,12 @@ def measure(engine: Engine, name: str) -> list[Draw]:
     ]
 
 
-def read_generators(engine: Engine) -> list[Draw]:
+def read_generators(engine: Engine, as_delta: Collection[str] = ()) -> list[Draw]:
     """Each phase of each generator, PV system and storage unit, at its output in the present solution."""
     found = []
     for kind in GENERATORS:
         for name in engine.each(kind):
-            phases, kva = measure(engine, name), float(engine.ask(name, "kva"))
+            phases, kva = measure(engine, name, name in as_delta), float(engine.ask(name, "kva"))
             low, high = (kw / len(phases) for kw in _range_kw(engine, name, kva))
             volts = float(engine.ask(name, "kv")) * 1e3 / (sqrt(3) if phases[0].star else 1)
             least, most = (float(engine.ask(name, key)) * volts for key in ("vminpu", "vmaxpu"))

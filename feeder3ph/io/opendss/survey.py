@@ -17,18 +17,20 @@ def take_stock(engine: Engine, reading: Reading) -> None:
             f"{some(refused, 10)} cannot be modelled: the only power-conversion elements that can are Load, "
             "Generator, PVSystem, Storage and Vsource. Disable or replace the others"
         )
+    names = [name.lower() for name in engine.dss.Circuit.AllElementNames()]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ScriptError(f"several elements share a name, so give each its own: {some(repeated)}")
     counts: Counter[str] = Counter()
-    names = engine.dss.Circuit.AllElementNames()
     for name in names:
         engine.dss.Circuit.SetActiveElement(name)
         if engine.dss.CktElement.Enabled():
-            counts[name.partition(".")[0].lower()] += 1
+            counts[name.partition(".")[0]] += 1
         else:
-            reading.left_out.append(f"{name.lower()} (disabled)")
+            reading.left_out.append(f"{name} (disabled)")
     if not counts["vsource"]:
         raise ScriptError("the circuit has no enabled Vsource")
     reading.counts = dict(sorted(counts.items()))
-    while any(f".{reading.recipe.prefix}_" in name.lower() for name in names):
+    while any(f".{reading.recipe.prefix}_" in name for name in names):
         reading.recipe.prefix += "x"
 
 

@@ -1,8 +1,11 @@
 """The ranks that work together. This is the only file that imports mpi4py, and only under a launcher."""
 
 import os
+import sys
 import time
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from feeder3ph.errors import InputError
@@ -71,14 +74,6 @@ class Ranks:
             )
         return cls(MPI.COMM_WORLD)
 
-    def private(self) -> "Ranks":
-        """The same ranks on a communicator of their own, so that no message of the caller's is taken for ours."""
-        return Ranks(self.comm.Dup()) if self.size > 1 else Ranks()
-
-    def free(self) -> None:
-        if self.comm is not None:
-            self.comm.Free()
-
     def abort(self, code: int) -> None:
         """End every rank now."""
         if self.size > 1:
@@ -96,7 +91,7 @@ class Ranks:
         _until(self.comm.Irecv(numbers, rank, NUMBERS).Test)
         return numbers
 
-    def each(self, *numbers: float) -> "Reals":
+    def each(self, *numbers: Any) -> "Reals":
         """(ranks, len(numbers)): everyone's numbers. All reduce them in one order, so all decide alike."""
         import numpy as np
 
@@ -109,10 +104,10 @@ class Ranks:
         _until(self.comm.Iallgather(mine, table).Test)
         return table
 
-    def sum(self, number: float) -> float:
+    def sum(self, number: Any) -> float:
         return float(self.each(number).sum())
 
-    def max(self, number: float) -> float:
+    def max(self, number: Any) -> float:
         return float(self.each(number).max())
 
     def any(self, flag: bool) -> bool:
@@ -152,6 +147,33 @@ class Ranks:
         """The next object that any rank posted here."""
         _until(self.has_post)
         return self.comm.recv(tag=OBJECTS)
+
+
+@contextmanager
+def together(comm: Any) -> Iterator[Ranks]:
+    """The ranks of a caller's communicator, on a copy of it so that their messages and ours never meet.
+
+    Bad input is raised on all ranks alike. Any other exception strikes one rank while the rest wait for it, so it
+    ends the whole job.
+    """
+    if comm is None or comm.Get_size() == 1:
+        yield Ranks()
+        return
+    ranks = Ranks(comm.Dup())
+    try:
+        yield ranks
+    except InputError:
+        raise
+    except BaseException as error:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        if not interrupted:
+            print(f"feeder3ph: rank {ranks.rank} failed, which ends the job:", file=sys.stderr)
+            traceback.print_exception(error)
+            sys.stderr.flush()
+        ranks.abort(130 if interrupted else 1)
+        raise
+    finally:
+        ranks.comm.Free()
 
 
 class Deadline:

@@ -96,7 +96,8 @@ def elimination_tree(node_group: Sequence[int], elements: Sequence[Sequence[int]
             reach[above] |= separator[group]
 
     number: dict[int, int] = {}
-    parent, stack = [], [(root, -1)]
+    parent: list[int] = []
+    stack = [(root, -1)]
     while stack:
         vertex, above = stack.pop()
         number[vertex] = len(parent)

@@ -26,11 +26,6 @@ class Conductors:
     def elements(self) -> int:
         return len(self.first) - 1
 
-    def currents(self, width: int) -> Sparse:
-        """`admittance` for a vector of another length that begins with the voltages."""
-        matrix = self.admittance
-        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
-
     def feeding(self, nodes: Indices, branches: Sequence[int], sources: Sequence[int]) -> tuple[Indices, Indices]:
         """The conductors of these elements that end on `nodes`, and for each which of `nodes` that is."""
         elements = [*branches, *(self.branches + source for source in sources)]

@@ -49,7 +49,9 @@ class ExternalSolver:
         import cvxpy
 
         if name.upper() not in cvxpy.installed_solvers():
-            raise InputError(f"--solver {name}: the package `{name}` is not installed. Install it, or use --solver tree")
+            raise InputError(
+                f"--solver {name}: the package `{name}` is not installed. Install it, or use --solver tree"
+            )
         self.name = name
         self.seconds = 0.0  # spent inside the solver itself, over all calls
 

@@ -1,0 +1,78 @@
+"""The best verified point so far. Rank 0 polishes and verifies; the others learn the cost."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from feeder3ph.methods.job import Guess, Job
+from feeder3ph.methods.polish import Polished, polish, settled
+from feeder3ph.methods.verify import TOLERANCE, UNPOLISHED_TOLERANCE, Operation, operate
+from feeder3ph.network.powerflow import PowerFlowError
+from feeder3ph.relaxation.smooth import Basis
+
+# A point replaces the incumbent only if it is cheaper by this share, so that rounding does not decide.
+BETTER = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Verified:
+    operation: Operation
+    optimum: Polished | None  # where Ipopt converged to this point, which gives it prices
+
+
+class Incumbent:
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self.cost = np.inf  # in units of the program's objective, on every rank
+        self.best: Verified | None = None  # on rank 0
+        self.failures: list[str] = []  # on rank 0
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self._job.model, self._job.geometry)
+
+    def _verify(self, guess: Guess, tolerance: float) -> Operation | str:
+        model = self._job.model
+        try:
+            operation = operate(model, model.offers.power(guess.variables), guess.voltages)
+        except PowerFlowError as error:
+            return str(error)
+        return operation if operation.excess <= tolerance else f"its point exceeds a limit by {operation.excess:.1e}"
+
+    def _consider(self, guess: Guess, polished: bool) -> float:
+        job, optimum = self._job, None
+        if polished:
+            job.journal.note("polish", keep=False)
+            rough = guess.multipliers is None
+            optimum = polish(job.model, self.basis, settled(job.model, guess) if rough else guess, job.deadline)
+        tolerance = TOLERANCE if polished else UNPOLISHED_TOLERANCE
+        found = self._verify(optimum.guess if optimum else guess, tolerance)
+        if optimum and not optimum.solved:
+            self.failures.append(f"Ipopt ended with {optimum.status.replace('_', ' ').lower()}")
+            found, optimum = self._verify(guess, tolerance) if isinstance(found, str) else found, None
+        if isinstance(found, str):
+            self.failures.append(found)
+            return self.cost
+        cost = found.cost / job.model.unit
+        # A converged point is worth a trifle more than one without prices.
+        gains_prices = optimum is not None and self.best is not None and self.best.optimum is None
+        if cost < self.cost + (UNPOLISHED_TOLERANCE if gains_prices else -BETTER) * abs(cost):
+            self.best = Verified(found, optimum)
+            job.note("verified", cost=cost)
+            return cost
+        return self.cost
+
+    def consider(self, guess: Guess, polished: bool = True) -> None:
+        """Collective."""
+        self.cost = self._job.ranks.from_first(lambda: self._consider(guess, polished))
+
+    def gap(self, bound: float | None) -> float:
+        if bound is None or self.cost == np.inf:
+            return np.inf
+        return relative_gap(self.cost, bound)
+
+
+def relative_gap(cost: float, bound: float) -> float:
+    """(cost - bound) / |cost|. At a cost of zero, the bound either meets it or is infinitely far."""
+    return (cost - bound) / abs(cost) if cost else 0.0 if bound >= 0 else np.inf

@@ -1,0 +1,127 @@
+"""What a method is given, and what it hands back."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import isfinite
+from typing import Any, NamedTuple
+
+from feeder3ph.arrays import Complexes, Reals
+from feeder3ph.options import Options
+from feeder3ph.parallel import Deadline, Ranks
+from feeder3ph.relaxation.geometry import Geometry
+from feeder3ph.relaxation.model import Model
+from feeder3ph.relaxation.relaxed import Point, Relaxation
+from feeder3ph.result import Progress
+from feeder3ph.solvers.blocks import Request, Solver, proves_infeasible
+
+# The first bound is worth two digits more than the finest gap that is commonly asked for.
+BOUND_TOLERANCE = 1e-7
+
+
+class Journal:
+    """Keeps the progress of one solve, and passes it on."""
+
+    def __init__(self, listener: Callable[[Progress], None] | None = None, started: float | None = None) -> None:
+        self.history: list[Progress] = []
+        self._listener, self._started = listener, started or time.perf_counter()
+
+    def note(self, stage: str, step: int | None = None, keep: bool = True, **values: float | None) -> None:
+        known = {name: float(value) for name, value in values.items() if value is not None and isfinite(value)}
+        event = Progress(time.perf_counter() - self._started, stage, step, **known)
+        if keep:
+            self.history.append(event)
+        if self._listener:
+            self._listener(event)
+
+
+class Guess(NamedTuple):
+    """A point that is not yet verified. `multipliers`, of the program's rows, mark it as nearly optimal."""
+
+    variables: Reals
+    voltages: Complexes
+    multipliers: Reals | None = None
+
+    @classmethod
+    def at(cls, point: Point, priced_by: Point | None = None) -> "Guess":
+        """The nearest rank-one point. Collective."""
+        return cls(
+            point.variables(), point.voltages(), (priced_by or point).multipliers()[: len(point.relaxation.sides)]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`guesses` starts with the method's own point. Any others are only starts for the polish."""
+
+    guesses: list[Guess] = field(default_factory=list)
+    bound: float | None = None  # in units of the program's objective; infinite on a certificate of infeasibility
+    rank_ratio: float | None = None
+    root: Point | None = None  # the solved relaxation, from which the gap can be closed
+    warnings: tuple[str, ...] = ()
+    admm: dict[str, Any] | None = None
+
+    def with_point(self, point: Point, *warnings: str) -> "Outcome":
+        """This outcome of the relaxation, with a method's own point put first."""
+        guesses = [Guess.at(point, self.root), *self.guesses] if point is not self.root else self.guesses
+        return replace(self, guesses=guesses, rank_ratio=point.rank_ratio, warnings=self.warnings + warnings)
+
+
+@dataclass(eq=False)
+class Job:
+    model: Model
+    geometry: Geometry
+    solver: Solver
+    options: Options
+    deadline: Deadline
+    journal: Journal
+    previous: Point | None = None  # the relaxation of a like case, to start from
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.geometry.ranks
+
+    @cached_property
+    def relaxation(self) -> Relaxation:
+        if self.previous is not None:
+            return self.previous.relaxation.for_model(self.model)
+        return Relaxation(self.model, self.geometry, self.solver)
+
+    def late(self) -> bool:
+        """Whether time is up. Collective."""
+        return self.ranks.any(self.deadline.passed)
+
+    def note(
+        self, stage: str, step: int | None = None, cost: float | None = None, bound: float | None = None, **more: Any
+    ) -> None:
+        """Report progress. `cost` and `bound` are in units of the program's objective."""
+        cost, bound = (None if value is None else value * self.model.unit for value in (cost, bound))
+        self.journal.note(stage, step, cost=cost, lower_bound=bound, **more)
+
+    def request(self, stage: str, keep: bool = False, **settings: Any) -> Request:
+        """A request that reports its steps and keeps to the time limit."""
+        return Request(
+            deadline=self.deadline,
+            on_step=lambda step, error: self.note(stage, step, residual=error, keep=keep),
+            **settings,
+        )
+
+    def relax(self) -> Outcome:
+        """Solve the plain relaxation: the bound, or the proof of infeasibility, that most methods start from."""
+        relaxation = self.relaxation
+        if relaxation.enclosure.empty:
+            return Outcome(bound=float("inf"))
+        start = self.previous.solution if self.previous else None
+        root = relaxation.solve(self.request("interior point", keep=True, tolerance=BOUND_TOLERANCE, start=start))
+        status, bound = root.solution.status, root.solution.bound
+        if root.usable:
+            self.note("relaxation", bound=bound, rank_ratio=root.rank_ratio)
+            return Outcome([Guess.at(root)], bound, root.rank_ratio, root)
+        if status == "infeasible" or (
+            status != "out of time" and proves_infeasible(root.lifted.problem, self.solver, self.deadline)
+        ):
+            return Outcome(bound=float("inf"))
+        cause = "ran out of time" if status == "out of time" else "did not converge"
+        warning = f"The relaxation {cause} in the solver `{self.options.solver}`, so the bound is valid but weak."
+        return Outcome(bound=bound if isfinite(bound) else None, warnings=(warning,))

@@ -1,0 +1,82 @@
+"""The dispatch that comes nearest to limits that cannot all be met.
+
+Each kind of limit gets one slack for each side, shared by all its rows, and Ipopt minimises their sum. The answer is
+a real operating point, so the limits loosened to its values are known to work.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from feeder3ph.arrays import Indices, Reals, Sparse
+from feeder3ph.methods.job import Guess
+from feeder3ph.methods.polish import Polished, cold_start, settled, unit_bounds, unpack, with_limits_as_needed
+from feeder3ph.methods.verify import Operation, operate
+from feeder3ph.network.powerflow import PowerFlowError
+from feeder3ph.parallel import Deadline
+from feeder3ph.relaxation.model import Model
+from feeder3ph.relaxation.program import Kind
+from feeder3ph.relaxation.smooth import Basis, Smooth
+from feeder3ph.solvers.ipopt import Ipopt
+from feeder3ph.sparse import widened
+
+SLACKS = 2 * len(Kind)
+
+
+class Elastic:
+    """The rows of `smooth`, each side of a network limit as a row of its own with its slack."""
+
+    def __init__(self, smooth: Smooth, kind: Indices, low: Reals, high: Reals) -> None:
+        self._smooth, self.size = smooth, smooth.size + SLACKS
+        limit = kind >= Kind.VOLTAGE
+        firm, below, above = (np.flatnonzero(m) for m in (~limit, limit & np.isfinite(low), limit & np.isfinite(high)))
+        self._pick = sp.eye_array(len(kind), format="csr")[np.r_[firm, below, above]]
+        self.low = np.r_[low[firm], low[below], np.full(len(above), -np.inf)]
+        self.high = np.r_[high[firm], np.full(len(below), np.inf), high[above]]
+        places = np.arange(len(firm), len(self.low)), np.r_[2 * kind[below], 2 * kind[above] + 1]
+        self._slack = sp.csr_array((np.repeat([1.0, -1.0], [len(below), len(above)]), places), (len(self.low), SLACKS))
+
+    def cost(self, unknowns: Reals) -> float:
+        return float(unknowns[-SLACKS:].sum())
+
+    def gradient(self, unknowns: Reals) -> Reals:
+        return np.r_[np.zeros(self._smooth.size), np.ones(SLACKS)]
+
+    def rows(self, unknowns: Reals) -> Reals:
+        return self._pick @ self._smooth.rows(unknowns[:-SLACKS]) + self._slack @ unknowns[-SLACKS:]
+
+    def jacobian(self, unknowns: Reals) -> Sparse:
+        return sp.hstack([self._pick @ self._smooth.jacobian(unknowns[:-SLACKS]), self._slack], format="csr")
+
+    def hessian(self, unknowns: Reals, weight: float, multipliers: Reals) -> Sparse:
+        return widened(self._smooth.hessian(unknowns[:-SLACKS], 0.0, multipliers @ self._pick), (self.size,) * 2)
+
+    def patterns(self) -> tuple[Sparse, Sparse]:
+        slopes, curvature = self._smooth.patterns()
+        return sp.hstack([self._pick @ slopes, self._slack], format="csr"), widened(curvature, (self.size,) * 2)
+
+
+def nearest(model: Model, basis: Basis, deadline: Deadline) -> Operation | None:
+    """None if no operating point is found, however far the limits are loosened."""
+    program = model.program
+
+    def solve(rows: Indices, guess: Guess) -> tuple[Polished, Reals]:
+        elastic = Elastic(Smooth(model, basis, rows), program.kind[rows], program.low[rows], program.high[rows])
+        start = np.r_[basis.unknowns(model.state(guess.voltages, guess.variables), guess.variables), np.ones(SLACKS)]
+        lower, upper = unit_bounds(elastic.size - len(guess.variables) - SLACKS, elastic.size)
+        upper[-SLACKS:] = np.inf
+        ipopt = Ipopt(elastic, widened(basis.ties, (len(basis.tied_to), elastic.size)))
+        limits = np.r_[elastic.low, basis.tied_to], np.r_[elastic.high, basis.tied_to]
+        found = ipopt.solve(start, (lower, upper), limits, deadline)
+        return unpack(model, basis, rows[:0], found), found.unknowns[-SLACKS:].reshape(-1, 2).min(axis=1)[program.kind]
+
+    start = settled(model, cold_start(model))
+    found = with_limits_as_needed(model, start, solve)
+    guess = found.guess if found.solved else start
+    try:
+        return (
+            operate(model, model.offers.power(guess.variables), guess.voltages)
+            if found.solved or model.has_currents
+            else None
+        )
+    except PowerFlowError:
+        return None

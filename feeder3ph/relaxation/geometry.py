@@ -1,0 +1,55 @@
+"""What depends on the network and its ports alone, and so outlives a change of prices or of ranges."""
+
+from functools import cached_property
+
+import numpy as np
+
+from feeder3ph.parallel import Ranks
+from feeder3ph.relaxation.areas import Layout
+from feeder3ph.relaxation.coordinates import Coordinates, clique_coordinates
+from feeder3ph.relaxation.currents import current_coordinates
+from feeder3ph.relaxation.discs import Discs
+from feeder3ph.relaxation.lifting import Lifter
+from feeder3ph.relaxation.model import Model
+from feeder3ph.sparse import same
+from partition.greedy import elimination_work, solver_work
+from partition.placement import place
+
+
+class Geometry:
+    def __init__(self, model: Model, layout: Layout, ranks: Ranks) -> None:
+        self.layout, self.ranks, self._model = layout, ranks, model
+        build = current_coordinates if model.has_currents else clique_coordinates
+        self.coordinates: Coordinates = build(model, layout)
+        self.area = layout.site_area[model.program.product_site]
+        self.left, self.right = (
+            self.coordinates.express(f, self.area) for f in (model.program.left, model.program.right)
+        )
+
+    def shares_areas(self, model: Model) -> bool:
+        """Whether another model of the same feeder has its ports in the same places."""
+        mine = self._model
+        return model.ports.index == mine.ports.index and np.array_equal(model.draws.port, mine.draws.port)
+
+    def fits(self, model: Model) -> bool:
+        """Whether it also has the same scales, folded loads and products, so that all of this serves it too."""
+        mine = self._model
+        return (
+            self.shares_areas(model)
+            and all(same(getattr(model.draws, name), getattr(mine.draws, name)) for name in ("rating", "shunt"))
+            and all(same(getattr(model.program, name), getattr(mine.program, name)) for name in ("left", "right"))
+        )
+
+    @cached_property
+    def discs(self) -> Discs:
+        return Discs(self._model, self.coordinates, self.left, self.right)
+
+    @cached_property
+    def lifter(self) -> Lifter:
+        # The partitioner could only estimate the blocks' orders; here they are known.
+        parent, charts = self.layout.parent, self.coordinates.charts
+        up = np.array([len(chart.above) ** 2 for chart in charts], float)
+        down = np.bincount(parent[1:], up[1:], len(up))
+        self.shape = self.layout.shape._replace(size=1.0 * self.coordinates.orders, up=up, down=down)
+        placement = place(parent, solver_work(self.shape), elimination_work(self.shape), self.ranks.size)
+        return Lifter(self.coordinates, self.left, self.right, self.area, placement, self.ranks)

@@ -1,0 +1,163 @@
+"""The semidefinite relaxation of a model, as the methods use it: solve it, with or without a penalty on its blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from feeder3ph.arrays import Complexes, Indices, Mask, Reals
+from feeder3ph.relaxation import screening
+from feeder3ph.relaxation.cuts import convexify
+from feeder3ph.relaxation.discs import Box, Enclosure
+from feeder3ph.relaxation.geometry import Geometry
+from feeder3ph.relaxation.lifting import Lifted
+from feeder3ph.relaxation.model import Model
+from feeder3ph.solvers.blocks import Request, Solution, Solver
+from feeder3ph.solvers.hermitian import by_order, unpack
+
+# A left-out limit counts as broken beyond this, or beyond the solve's own error.
+BROKEN = 1e-7
+# A solve worse than this says nothing about which limits are broken.
+MEANINGLESS_ERROR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A solution of the relaxation, seen from one rank. Its methods that look at all areas are collective."""
+
+    relaxation: "Relaxation"
+    lifted: Lifted
+    solution: Solution
+
+    @cached_property
+    def spectra(self) -> list[tuple[Indices, Indices, Reals, Complexes]]:
+        """For each order of block: which of this rank's areas, their places in x, eigenvalues (rising) and vectors."""
+        groups = by_order(self.relaxation.lifter.orders)
+        return [(which, at, *np.linalg.eigh(unpack(self.solution.x[at]))) for _, which, at in groups]
+
+    @cached_property
+    def ratios(self) -> Reals:
+        """The second eigenvalue over the first, for each of this rank's areas."""
+        ratios = np.zeros(len(self.relaxation.lifter.areas))
+        for which, _, values, _ in self.spectra:
+            if values.shape[1] > 1:
+                ratios[which] = abs(values[:, -2]) / np.maximum(values[:, -1], np.finfo(float).tiny)
+        return ratios
+
+    @cached_property
+    def rank_ratio(self) -> float:
+        return self.relaxation.ranks.max(self.ratios.max(initial=0))
+
+    @cached_property
+    def cost(self) -> float:
+        """The objective without any penalty."""
+        problem = self.lifted.problem
+        return self.relaxation.ranks.sum(problem.cost @ self.solution.x + problem.offset)
+
+    @property
+    def usable(self) -> bool:
+        return self.solution.status not in ("infeasible", "cut off") and self.solution.error < MEANINGLESS_ERROR
+
+    def squared_voltages(self) -> Reals:
+        """W at the ports, kept within its range. Those of other ranks are arbitrary."""
+        at, box = self.relaxation.model.draws.squared, self.relaxation.enclosure.box
+        return np.clip(self.relaxation.lifter.products(self.solution.x, at)[at].real, box.low**2, box.high**2)
+
+    def _leading(self) -> Iterator[tuple[int, Complexes]]:
+        for which, _, values, vectors in self.spectra:
+            leading = vectors[:, :, -1] * np.sqrt(abs(values[:, -1:]))
+            yield from zip(self.relaxation.lifter.areas[which].tolist(), leading, strict=True)
+
+    def variables(self) -> Reals:
+        rows, count = self.lifted.rows, len(self.relaxation.model.offers.owner)
+        shares = self.relaxation.ranks.collect(self.lifted.cone_values(self.solution.x)[rows.variables[:count]])
+        return np.clip(rows.lower[:count] + rows.width[:count] * sum(shares), 0, 1)
+
+    def multipliers(self) -> Reals:
+        """λ in the Lagrangian cost + Σ λ · row, for the rows of the model's program and then its cuts."""
+        rows, held = self.lifted.rows, self.lifted.held_rows
+        y = np.zeros(len(rows.rhs))
+        y[held] = self.solution.y[: len(held)] * self.relaxation.lifter.mine[rows.home[held]]
+        return rows.multipliers(np.sum(self.relaxation.ranks.collect(y), axis=0))
+
+    def voltages(self) -> Complexes:
+        """The node voltages of the nearest rank-one point."""
+        found = dict(pair for part in self.relaxation.ranks.collect(list(self._leading())) for pair in part)
+        vectors = [found[area] for area in range(len(found))]
+        return self.relaxation.geometry.coordinates.voltages(vectors, self.relaxation.model.network)
+
+
+class Relaxation:
+    """The relaxation over one box. The limits that it carries only grow."""
+
+    def __init__(
+        self, model: Model, geometry: Geometry, solver: Solver, box: Box | None = None, sides: Mask | None = None
+    ) -> None:
+        self.model, self.geometry, self.solver = model, geometry, solver
+        self.lifter, self.ranks = geometry.lifter, geometry.ranks
+        self.enclosure: Enclosure = geometry.discs.enclose(model, Box.of(model) if box is None else box)
+        self._possible = screening.can_bind(model.program, self.enclosure) > 0
+        site_area = geometry.layout.site_area
+        self.sides = (
+            screening.first_choice(model, self.enclosure, site_area) if sides is None else sides & self._possible
+        )
+        self._lifted: Lifted | None = None
+
+    def for_model(self, model: Model) -> "Relaxation":
+        """The relaxation of another model that fits the same geometry. It keeps the limits found to matter."""
+        alike = model.program.low.shape == self.model.program.low.shape
+        return Relaxation(model, self.geometry, self.solver, sides=self.sides if alike else None)
+
+    def area_shares(self) -> Reals:
+        """For each of this rank's areas, the share of the case's power that it handles."""
+        model, layout = self.model, self.geometry.layout
+        if not model.has_currents:
+            return np.full(len(self.lifter.areas), 1 / len(layout))
+        area = layout.node_area[model.ports.node[model.draws.port]]
+        below = np.bincount(area, model.draws.rating, len(layout)).tolist()
+        for child in range(len(layout) - 1, 0, -1):
+            below[layout.parent[child]] += below[child]
+        return np.maximum(below, 1e-6 * model.total_rating())[self.lifter.areas] / model.total_rating()
+
+    def lift(self, linearised_at: Reals | None = None) -> Lifted:
+        exact = linearised_at is None or not len(self.model.draws.curved.owner)
+        if exact and self._lifted is not None:
+            return self._lifted
+        program = convexify(self.model, self.enclosure.box, None if exact else linearised_at)
+        cuts = np.tile([False, True], (len(program.low) - len(self.sides), 1))
+        lifted = self.lifter.lift(program, np.vstack([self.sides, cuts]), self.enclosure)
+        if exact:
+            self._lifted = lifted
+        return lifted
+
+    def admit_broken(self, x: Reals, tolerance: float) -> bool:
+        """Carry from now on the worst of the left-out limits that these blocks break. Says whether there were any."""
+        program, waiting = self.model.program, self._possible & ~self.sides
+        if not waiting.any():
+            return False
+        wanted = np.unique(program.on_products[np.flatnonzero(waiting.any(axis=1))].indices)
+        values = program.row_values(self.lifter.products(x, wanted), np.zeros(len(program.linear)))
+        held = abs(program.on_products) @ self.lifter.mine[self.geometry.area].astype(float) > 0
+        badness = np.where(waiting & held[:, None], screening.excess(program, values) - max(BROKEN, tolerance), 0)
+        broken = screening.worst_in_each_area(program, badness, self.geometry.layout.site_area)
+        found = np.concatenate(self.ranks.collect(np.flatnonzero(broken)))
+        if len(found):
+            self.sides, self._lifted = self.sides.copy(), None
+            self.sides.flat[found] = True
+        return bool(len(found))
+
+    def solve(self, request: Request, penalty: Reals | None = None, linearised_at: Reals | None = None) -> Point:
+        """`penalty` is added to the blocks' cost. Without it, or linearised loads, the solution's bound is valid."""
+        while True:
+            lifted = self.lift(linearised_at)
+            problem, start = lifted.problem, request.start
+            if penalty is not None:
+                problem = replace(problem, cost=problem.cost + np.r_[penalty, np.zeros(len(lifted.columns))])
+            if start is not None and self.ranks.any((len(start.y), len(start.x)) != problem.matrix.shape):
+                request = replace(request, start=None)
+            point = Point(self, lifted, self.solver(problem, request))
+            if not point.usable or point.solution.status == "out of time":
+                return point
+            if not self.admit_broken(point.solution.x, point.solution.error):
+                return point

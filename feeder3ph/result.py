@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     import pandas as pd
 
 FORMAT = 1
@@ -48,6 +50,8 @@ COLUMNS: dict[str, tuple[str, ...]] = {
     "buses": ("bus", "base_kv", "x", "y"),
     "branches": ("name", "from_bus", "to_bus"),
 }
+# Every other column holds numbers.
+TEXT_COLUMNS = {"der", "bus", "kind", "name", "side", "unit", "participant", "role", "stage", "from_bus", "to_bus"}
 
 # A table is held by column, as plain Python values. None is a value that does not exist.
 Table = Mapping[str, list[Any]]
@@ -76,6 +80,8 @@ def _frame(name: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
+    """A verdict with its figures. Each table is a pandas frame, and a figure that does not exist is None."""
+
     status: Literal["optimal", "feasible", "infeasible", "failed"]
     method: str
     cost: float | None = None
@@ -119,3 +125,9 @@ class Result:
         return {"format": FORMAT, **scalars, "warnings": list(self.warnings)} | {
             name: self._rows(name) for name in COLUMNS
         }
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write result.json, a CSV for each table, dispatch.dss and report.html, as `--out` does."""
+        from feeder3ph.report.folder import save  # it depends on this module
+
+        save(self, folder)

@@ -1,0 +1,96 @@
+"""The report's plots, for use from Python.
+
+Each returns a new matplotlib `Figure` that pyplot knows nothing of: keep it with `figure.savefig("map.png")`, or let a
+notebook show it. Where a result has nothing of the kind to show, the figure says so.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal
+
+from feeder3ph.errors import InputError
+from feeder3ph.report import facts, history_figure, market_figures, network_figures, sweep_figures
+from feeder3ph.report.layout import Layout
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from feeder3ph.result import Result
+
+__all__ = [
+    "convergence",
+    "dispatch",
+    "feeder_map",
+    "price_components",
+    "settlement",
+    "sweep_cost",
+    "sweep_dispatch",
+    "voltage_profile",
+]
+
+
+def _require(name: str, value: object, choices: list[str]) -> None:
+    if value is not None and str(value) not in choices:
+        raise InputError(f"`{name}` is {value!r}, which is not among: {', '.join(choices) or '(none)'}.")
+
+
+def feeder_map(
+    result: Result, by: Literal["price", "voltage", "highest voltage"] | None = None, phase: int | str | None = None
+) -> Figure:
+    """The feeder, coloured `by` each bus's highest price, lowest voltage or highest voltage, or by one `phase`'s.
+
+    The default is the price, if the result has prices. A pair of phases is written "1-2".
+    """
+    _require("by", by, ["price", "voltage", "highest voltage"])
+    _require("phase", phase, list(facts.by_phase(facts.limited_points(result))))
+    colour = by or ("price" if facts.priced_points(result) else "voltage")
+    return network_figures.feeder_map(result, Layout.of(result), colour, phase)
+
+
+def voltage_profile(result: Result) -> Figure:
+    """Each limited voltage against its distance from the source, by phase, with the limits."""
+    return network_figures.voltage_profile(result, Layout.of(result))
+
+
+def price_components(result: Result) -> Figure:
+    """For each phase, the price of real power at each bus, split into energy, loss, voltage and congestion."""
+    return market_figures.price_components(result)
+
+
+def dispatch(result: Result) -> Figure:
+    """The real and reactive power of the largest DERs, by phase."""
+    return market_figures.dispatch(result)
+
+
+def settlement(result: Result) -> Figure:
+    """The payment and surplus of the largest participants."""
+    return market_figures.settlement(result)
+
+
+def convergence(result: Result) -> Figure:
+    """The residual, rank ratio, cost and bound, step by step."""
+    return history_figure.convergence(result)
+
+
+def _rows(frame: Any) -> list[facts.Row]:
+    return frame.astype(object).where(frame.notna(), None).to_dict("records")
+
+
+def _axis(sweep: Any, against: str | None) -> sweep_figures.Axis:
+    rows, swept = _rows(sweep.summary), list(sweep.swept)
+    _require("against", against, [*swept, "scenario"])
+    column = None if against == "scenario" else against or sweep_figures.best_column(rows, swept)
+    return sweep_figures.axis_for(rows, swept, column)
+
+
+def sweep_cost(sweep: Any, against: str | None = None) -> Figure:
+    """The cost in what `feeder3ph.sweep` returned, `against` a swept column or "scenario".
+
+    The default is the column that takes the most values.
+    """
+    return sweep_figures.cost(_rows(sweep.summary), _axis(sweep, against), getattr(sweep, "objective", "cost"))
+
+
+def sweep_dispatch(sweep: Any, against: str | None = None) -> Figure:
+    """The real power of the DERs that move most in a sweep. `against` is as for `sweep_cost`."""
+    return sweep_figures.dispatch(_rows(sweep.dispatch), _axis(sweep, against))

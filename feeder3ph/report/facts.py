@@ -1,0 +1,175 @@
+"""What the summary and the page both say about a result. Plain Python, so that the summary starts fast."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from feeder3ph.report.wording import counted, figure, fixed, percent, places_for, shortened, units
+from feeder3ph.result import Result
+
+Row = dict[str, Any]
+NEUTRAL_PU = 0.5  # a node with no lower limit that lies below this is a neutral
+ROLES = {"der": "DERs", "bid": "bids", "grid": "grid", "generator": "fixed generators", "load": "loads"}
+
+
+class Fact(NamedTuple):
+    label: str
+    value: str
+    remark: str = ""
+
+
+class Listing(NamedTuple):
+    """A table of text. Its first `names` columns are words, and the rest numbers."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    names: int = 1
+
+
+def limited_points(result: Result) -> list[Row]:
+    """The phase nodes and node pairs that have voltage limits; if none has, every live phase node.
+
+    That leaves out neutrals, the voltages to earth of an ungrounded section, and whatever lies above the meter.
+    """
+    points = [row for name in ("nodes", "pairs") for row in result._rows(name) if row["v_pu"] is not None]
+    live = [row for row in points if row["v_min_pu"] is not None or row["v_pu"] > NEUTRAL_PU]
+    return [row for row in live if row["v_min_pu"] is not None or row["v_max_pu"] is not None] or live
+
+
+def priced_points(result: Result) -> list[Row]:
+    """The limited points that have a price. A pair of nodes counts only at a bus where no single node has one."""
+    points = [point for point in limited_points(result) if point["price_p"] is not None]
+    grounded = {point["bus"] for point in points if "other_phase" not in point}
+    return [point for point in points if "other_phase" not in point or point["bus"] not in grounded]
+
+
+def phase_of(point: Row) -> str:
+    other = point.get("other_phase")
+    return str(point["phase"]) if other is None else "-".join(sorted(map(str, (point["phase"], other))))
+
+
+def by_phase(points: list[Row]) -> dict[str, list[Row]]:
+    """Single phases in order, then pairs."""
+    groups: dict[str, list[Row]] = {}
+    for point in points:
+        groups.setdefault(phase_of(point), []).append(point)
+    return {phase: groups[phase] for phase in sorted(groups, key=lambda phase: (len(phase), phase))}
+
+
+def place_of(point: Row) -> str:
+    return f"{shortened(point['bus'])}.{phase_of(point)}"
+
+
+def _span(label: str, points: list[Row], column: str, unit: str, remark: str = "") -> list[Fact]:
+    known = [point for point in points if point[column] is not None]
+    if not known:
+        return []
+    low, high = (pick(known, key=lambda point: point[column]) for pick in (min, max))
+    where = f"lowest at {place_of(low)}, highest at {place_of(high)}{remark}"
+    return [Fact(label, f"{fixed(low[column], 4)} to {fixed(high[column], 4)} {unit}", where)]
+
+
+def headline(result: Result) -> list[Fact]:
+    """Cost, bound, gap and the ranges of voltage and price: those that exist."""
+    unit, points = units(result.objective), limited_points(result)
+    places = places_for([result.cost, result.lower_bound], 7, least=2)
+    amounts = (unit.objective, result.cost), ("Lower bound", result.lower_bound)
+    facts = [Fact(label, f"{fixed(value, places)} {unit.cost}") for label, value in amounts if value is not None]
+    if result.gap is not None:
+        facts.append(Fact("Gap", percent(result.gap)))
+    facts += _span("Voltage", points, "v_pu", "pu", ", with the limits loosened" if result.cost is None else "")
+    return facts + _span("Price", priced_points(result), "price_p", unit.price)
+
+
+def checks(result: Result) -> list[Fact]:
+    """How the result was reached, and how well it was confirmed."""
+    size = f"{counted(result.areas, 'area')}, {counted(result.ranks, 'rank')}"
+    solver = "" if result.method == "local" else f"solver {result.solver}, "
+    facts = [Fact("Method", result.method, solver + size)]
+    measures = [
+        ("Rank ratio", result.rank_ratio, "", "before the polish"),
+        ("Mismatch", result.mismatch_kva, " kVA", "before the power flow and polish"),
+        ("OpenDSS", result.replay_error_pu, " pu", "largest difference in its replay"),
+    ]
+    facts += [Fact(label, f"{value:.1e}{unit}", note) for label, value, unit, note in measures if value is not None]
+    if result.admm:
+        known = {key: value for key, value in result.admm.items() if value is not None}
+        shown = {key: figure(value, 3) if isinstance(value, float) else value for key, value in known.items()}
+        facts.append(Fact("ADMM", ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in shown.items())))
+    if result.seconds:
+        phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in result.seconds.items())
+        facts.append(Fact("Time", f"{sum(result.seconds.values()):.2f} s", phases))
+    return facts
+
+
+def _limit(row: Row) -> list[str]:
+    return [str(row["kind"]), shortened(row["name"], 60), str(row["side"]), str(row["unit"]), figure(row["limit"])]
+
+
+def binding(result: Result, of_offers: bool = False) -> Listing:
+    """The network's binding limits, or the offers' own."""
+    rows = [row for row in result._rows("binding") if (row["kind"] == "der") == of_offers]
+    header = "kind", "where", "side", "unit", "limit", f"shadow price, {units(result.objective).cost} per unit"
+    return Listing(header, [[*_limit(row), figure(row["shadow_price"], 4)] for row in rows], names=4)
+
+
+def violations(result: Result) -> Listing:
+    rows = [
+        [*_limit(row), figure(row["value"]), figure(row["shortfall"], 3), figure(row["would_do"])]
+        for row in result._rows("violations")
+    ]
+    return Listing(("kind", "where", "side", "unit", "limit", "reached", "short by", "would do"), rows, names=4)
+
+
+def grouped(rows: list[Row], key: str) -> dict[Any, list[Row]]:
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row[key], []).append(row)
+    return groups
+
+
+def total(rows: list[Row], column: str) -> float | None:
+    """None if any term is missing, for then the sum is not known."""
+    values = [row[column] for row in rows]
+    return None if None in values else sum(values)
+
+
+def accounts(result: Result, by_role: bool) -> Listing:
+    """The settlement: totals for each role, or each participant with the largest payments first."""
+    rows, columns = result._rows("settlement"), ("p_kw", "payment", "cost", "surplus")
+    if by_role:
+        groups = [([ROLES.get(role, str(role))], group) for role, group in grouped(rows, "role").items()]
+    else:
+        rows.sort(key=lambda row: (row["role"] == "load", -abs(row["payment"] or 0)))
+        groups = [([shortened(row["participant"]), str(row["role"])], [row]) for row in rows]
+    sums = [[total(group, column) for column in columns] for _, group in groups]
+    power, money = (places_for([each[k] for each in sums], 5, least) for k, least in enumerate((1, 2)))
+    body = [
+        [*names, fixed(kw, power), *(fixed(amount, money) for amount in amounts)]
+        for (names, _), (kw, *amounts) in zip(groups, sums, strict=True)
+    ]
+    titles = ["who"] if by_role else ["participant", "role"]
+    return Listing([*titles, "supplies, kW", "receives, $/h", "cost, $/h", "surplus, $/h"], body, len(titles))
+
+
+def dispatch(result: Result, each_phase: bool) -> Listing:
+    """Each phase in the study's order, or each DER's total with the largest first."""
+    rows = result._rows("dispatch")
+    groups = [[row] for row in rows] if each_phase else list(grouped(rows, "der").values())
+    if not each_phase:
+        groups.sort(key=lambda group: -round(abs(total(group, "p_kw") or 0), 3))
+    places = places_for([row[column] for row in rows for column in ("p_kw", "q_kvar")], 4, least=1, most=4)
+    priced = each_phase and any(row["price_p"] is not None for row in rows)
+    body = [
+        [shortened(group[0]["der"]), shortened(group[0]["bus"]), ",".join(str(row["phase"]) for row in group)]
+        + [fixed(total(group, column), places) for column in ("p_kw", "q_kvar")]
+        + [fixed(group[0]["price_p"], 4)] * priced
+        for group in groups
+    ]
+    header = ["DER", "bus", "phase" if each_phase else "phases", "kW", "kvar"]
+    return Listing(header + [f"price, {units(result.objective).price}"] * priced, body, names=3)
+
+
+def dispatch_total(result: Result) -> str:
+    rows = result._rows("dispatch")
+    p_kw, q_kvar = (fixed(total(rows, column), 1) for column in ("p_kw", "q_kvar"))
+    return f"{counted(len(grouped(rows, 'der')), 'DER')}, net {p_kw} kW and {q_kvar} kvar"

@@ -1,0 +1,120 @@
+"""Figures that follow the feeder's branches: its map and its voltage profile."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+from feeder3ph.arrays import Complexes, Reals
+from feeder3ph.report import canvas, facts
+from feeder3ph.report.canvas import ALARM, FAINT, INK, MOST_VECTOR_POINTS, label
+from feeder3ph.report.facts import Row
+from feeder3ph.report.layout import Layout
+from feeder3ph.report.wording import units
+from feeder3ph.result import Result
+
+MOST_NAMED_BUSES = 40
+LEAST_COLOUR_RANGE = 1e-4  # so that rounding error is not spread over the whole scale
+
+
+def _xy(positions: Complexes) -> Reals:
+    return np.stack([positions.real, positions.imag], axis=-1)
+
+
+def _colouring(result: Result, layout: Layout, colour: str, phase: int | str | None) -> tuple[Reals, str]:
+    """A value for each bus, NaN where it has none, and what the values are."""
+    price = colour == "price"
+    points = facts.priced_points(result) if price else facts.limited_points(result)
+    pick = np.fmin if colour == "voltage" else np.fmax
+    values = np.full(len(layout.given), np.nan)
+    for point in points:
+        if point["bus"] in layout.index and (phase is None or str(phase) == facts.phase_of(point)):
+            bus = layout.index[point["bus"]]
+            values[bus] = pick(values[bus], point["price_p" if price else "v_pu"])
+    which = f"phase {phase}" if phase else f"{'lowest' if colour == 'voltage' else 'highest'} of each bus"
+    return values, f"Price, {units(result.objective).price} ({which})" if price else f"Voltage, pu ({which})"
+
+
+def _mark_buses(axes: Axes, result: Result, layout: Layout, size: float) -> None:
+    at = layout.positions
+    ders = sorted({layout.index[bus] for bus in result._table("dispatch")["bus"] if bus in layout.index})
+    ring: dict[str, Any] = {"facecolors": "none", "edgecolors": INK, "linewidths": 1.1, "zorder": 4}
+    axes.scatter(at[0].real, at[0].imag, 2 * size + 90, marker="s", label="source", **ring)
+    if ders:
+        axes.scatter(at[ders].real, at[ders].imag, 2 * size + 60, label="DER", **ring)
+    if len(at) > MOST_NAMED_BUSES:
+        return
+    names: dict[complex, list[str]] = {}
+    for name, bus in layout.index.items():
+        names.setdefault(at[bus], []).append(name)
+    for spot, here in names.items():
+        text = label(", ".join(map(str, here)), 20)
+        axes.annotate(text, (spot.real, spot.imag), (8, 7), textcoords="offset points", fontsize=8, color=INK)
+
+
+def feeder_map(result: Result, layout: Layout, colour: str, phase: int | str | None = None) -> Figure:
+    """The first axes hold the map. They lie in the same place whatever the colouring."""
+    if not layout.index:
+        return canvas.empty("This result does not list its buses.")
+    at, (values, title) = layout.positions, _colouring(result, layout, colour, phase)
+    figure, known = Figure((canvas.WIDTH, 5.4)), np.isfinite(values)
+    axes = figure.add_axes((0.01, 0.06, 0.85, 0.92))
+    axes.set_axis_off()
+    axes.margins(0.06)
+    if layout.is_map:
+        axes.set_aspect("equal", adjustable="datalim")
+    size, width = float(np.clip(4000 / len(at), 2, 70)), 2.2 if len(at) < 2000 else 1.1
+    pixels, lines = len(at) > MOST_VECTOR_POINTS, _xy(at[layout.edges])
+    # A branch takes the colour of its end that is farther from the source.
+    outer = values[np.where(np.diff(layout.depth[layout.edges])[:, 0] > 0, layout.edges[:, 1], layout.edges[:, 0])]
+    lit = np.isfinite(outer)
+    axes.add_collection(LineCollection(list(lines[~lit]), colors=FAINT, linewidths=width, rasterized=pixels))
+    axes.scatter(at[~known].real, at[~known].imag, size, FAINT, linewidths=0, zorder=2, rasterized=pixels)
+    if known.any():
+        low, high = values[known].min(), values[known].max()
+        pad = max(LEAST_COLOUR_RANGE - (high - low), 0) / 2
+        style: dict[str, Any] = {"norm": Normalize(low - pad, high + pad), "rasterized": pixels, "zorder": 3}
+        style["cmap"] = "plasma" if colour == "price" else "viridis"
+        axes.add_collection(LineCollection(list(lines[lit]), array=outer[lit], linewidths=width, **style))
+        dots = axes.scatter(at[known].real, at[known].imag, size, values[known], linewidths=0, **style)
+        bar = figure.colorbar(dots, figure.add_axes((0.885, 0.14, 0.014, 0.76)), format=ScalarFormatter(False))
+        bar.set_label(label(title, 60), fontsize=9)
+        bar.ax.tick_params(labelsize=9, length=0)
+        bar.ax.spines[:].set_visible(False)
+    _mark_buses(axes, result, layout, size)
+    figure.legend(loc="lower left", ncols=2, frameon=False, fontsize=9, markerscale=0.7)
+    return figure
+
+
+def _draw_limits(axes: Axes, points: list[Row], layout: Layout) -> None:
+    """A limit that every point shares is a line, and any others are marks at their own buses."""
+    for column in ("v_min_pu", "v_max_pu"):
+        marks = {(layout.depth[layout.index[p["bus"]]], p[column]) for p in points if p[column] is not None}
+        if len({point[column] for point in points}) > 1:
+            axes.plot(*zip(*sorted(marks), strict=True), "_", color=ALARM, markersize=9, label="limit")
+        elif marks:
+            axes.axhline(points[0][column], color=ALARM, linestyle="--", linewidth=1, label="limit")
+
+
+def voltage_profile(result: Result, layout: Layout) -> Figure:
+    points = [point for point in facts.limited_points(result) if point["bus"] in layout.index]
+    if not points:
+        return canvas.empty("This result has no voltages.")
+    figure, (axes,) = canvas.panels(3.8)
+    pixels = len(points) > MOST_VECTOR_POINTS
+    for phase, group in facts.by_phase(points).items():
+        at = {(bus := layout.index[point["bus"]]): (layout.depth[bus], point["v_pu"]) for point in group}
+        lines = [(at[parent], at[bus]) for bus in at if (parent := layout.parent[bus]) in at]
+        style: dict[str, Any] = {"color": canvas.phase_colour(phase), "rasterized": pixels}
+        axes.add_collection(LineCollection(lines, linewidths=1, alpha=0.8, **style))
+        marker, size = "x" if "-" in phase else "o", 2 if pixels else 4
+        axes.plot(*zip(*at.values(), strict=True), marker, markersize=size, label=f"phase {phase}", **style)
+    _draw_limits(axes, points, layout)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="Branches from the source", ylabel="Voltage, pu")
+    canvas.legend(figure)
+    return figure

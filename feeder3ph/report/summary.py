@@ -1,0 +1,54 @@
+"""The summary of a result for the terminal."""
+
+import textwrap
+
+from feeder3ph.report import facts
+from feeder3ph.report.facts import Fact, Listing
+from feeder3ph.report.wording import printable
+from feeder3ph.result import Result
+
+WIDTH = 100
+MOST_ROWS = 12  # of one table
+
+
+def _wrapped(text: str, first: str = "") -> list[str]:
+    indent = " " * len(first)
+    return textwrap.wrap(printable(text), WIDTH, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def _facts(listed: list[Fact]) -> list[str]:
+    return [f"  {label:<12} {value}" + (f"  ({remark})" if remark else "") for label, value, remark in listed]
+
+
+def _table(title: str, listing: Listing, file: str) -> list[str]:
+    if not listing.rows:
+        return []
+    shown = [listing.header, *listing.rows[:MOST_ROWS]]
+    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    lines = [title]
+    for row in shown:
+        cells = (cell.ljust(widths[k]) if k < listing.names else cell.rjust(widths[k]) for k, cell in enumerate(row))
+        lines.append("  " + "  ".join(cells))
+    if (more := len(listing.rows) - MOST_ROWS) > 0:
+        lines.append(f"  ... and {more:,} more, in the table `{file}`")
+    return lines
+
+
+def summary(result: Result) -> str:
+    """The verdict first, then what an engineer asks next. No final newline."""
+    each_phase = len(result._table("dispatch")["der"]) <= MOST_ROWS
+    binding = _table("Binding network limits", facts.binding(result), "binding")
+    # Without multipliers the table is empty whether or not a limit binds.
+    if not binding and any(price is not None for price in result._table("nodes")["price_p"]):
+        binding = ["No network limit binds."]
+    blocks = [
+        [f"{result.status.upper()}  {result.feeder}".rstrip(), *_wrapped(result.message)],
+        _facts(facts.headline(result)),
+        _table("Limits that were not met", facts.violations(result), "violations"),
+        binding,
+        _table(f"Dispatch: {facts.dispatch_total(result)}", facts.dispatch(result, each_phase), "dispatch"),
+        _table("Settlement", facts.accounts(result, by_role=True), "settlement"),
+        _facts(facts.checks(result)),
+        [line for warning in result.warnings for line in _wrapped(warning, "Warning: ")],
+    ]
+    return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)

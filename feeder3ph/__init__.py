@@ -1,11 +1,25 @@
 """Certified optimal power flow and nodal prices for unbalanced three-phase feeders.
 
-The names in `__all__` are the public API. Every module below this one is private.
+The names in `__all__` are the public API. So is `feeder3ph.plots`; every other module is private.
 """
 
 from feeder3ph.api import solve
 from feeder3ph.errors import InputError
+from feeder3ph.io.results import load_result
 from feeder3ph.result import Progress, Result
 from feeder3ph.study import Bid, Block, BusLimits, Der, Grid, Limits, Study
 
-__all__ = ["Bid", "Block", "BusLimits", "Der", "Grid", "InputError", "Limits", "Progress", "Result", "Study", "solve"]
+__all__ = [
+    "Bid",
+    "Block",
+    "BusLimits",
+    "Der",
+    "Grid",
+    "InputError",
+    "Limits",
+    "Progress",
+    "Result",
+    "Study",
+    "load_result",
+    "solve",
+]

@@ -8,6 +8,7 @@ from feeder3ph.errors import InputError
 from feeder3ph.io.results import load_result
 from feeder3ph.result import Progress, Result
 from feeder3ph.study import Bid, Block, BusLimits, Der, Grid, Limits, Study
+from feeder3ph.sweep import sweep
 
 __all__ = [
     "Bid",
@@ -22,4 +23,5 @@ __all__ = [
     "Study",
     "load_result",
     "solve",
+    "sweep",
 ]

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+from feeder3ph import interrupts
 from feeder3ph.io.inputs import Inputs, load
 from feeder3ph.io.study_file import Source
 from feeder3ph.options import Options
@@ -23,13 +24,17 @@ def solve(
     communicator, all its ranks must call this together; rank 0 reads the study, and each gets the result.
     """
     settings = Options(**options)
-    with together(comm) as ranks, ExitStack() as stack:
+    with together(comm) as ranks, interrupts.remembered() as check_interrupt, ExitStack() as stack:
         started, deadline = time.perf_counter(), Deadline(settings.time_limit)
         opened: list[Inputs] = []
 
+        def listen(event: Progress) -> None:
+            check_interrupt()
+            if progress and ranks.rank == 0:
+                progress(event)
+
         def read() -> Any:
-            if progress:
-                progress(Progress(0.0, "read"))
+            listen(Progress(0.0, "read"))
             opened.append(stack.enter_context(load(study)))
             return opened[0].case
 
@@ -40,7 +45,7 @@ def solve(
         from feeder3ph.pipeline import Pipeline, runs_alone
 
         seconds = {"read": time.perf_counter() - started}
-        journal, feeder = Journal(None if ranks.rank else progress, started), opened[0].feeder if opened else None
+        journal, feeder = Journal(listen, started), opened[0].feeder if opened else None
         if ranks.size > 1 and (reason := runs_alone(settings)):
             result = ranks.from_first(lambda: Pipeline(settings, feeder, Ranks()).solve(case, journal, deadline))
             result = replace(result, warnings=(f"Only one of {ranks.size} ranks worked: {reason}.", *result.warnings))

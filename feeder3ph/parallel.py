@@ -4,6 +4,7 @@ import os
 import sys
 import time
 import traceback
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -22,6 +23,11 @@ RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK", "PM
 SPIN_SECONDS = 0.02
 NAP_SECONDS = 0.0005
 NUMBERS, OBJECTS = 1, 2  # message tags
+# How long a rank that must stop waits for the others to stop too, before it ends the job by force.
+GRACE_SECONDS = 3.0
+# A launcher drops whatever output it has not yet passed on when a job is aborted.
+FORWARDING_SECONDS = 0.2
+CRASHED, BAD_INPUT, INTERRUPTED = 1, 2, 130  # exit codes
 
 
 def _first_set(names: tuple[str, ...], default: int) -> int:
@@ -30,7 +36,15 @@ def _first_set(names: tuple[str, ...], default: int) -> int:
 
 def launcher_rank() -> int:
     """The rank that the launcher gave this process, known even where MPI itself cannot start."""
-    return _first_set(RANK_VARIABLES, 0) if _first_set(SIZE_VARIABLES, 1) > 1 else 0
+    return _first_set(RANK_VARIABLES, 0) if _first_set(SIZE_VARIABLES, 1) > 1 or "PMIX_RANK" in os.environ else 0
+
+
+def speaks_without_mpi() -> bool:
+    """Whether this process is the one to say why MPI did not start.
+
+    Where the launcher gives ranks but no size, rank 0 cannot tell that it has company, so rank 1 speaks.
+    """
+    return launcher_rank() == (0 if _first_set(SIZE_VARIABLES, 0) or "mpi4py.MPI" not in sys.modules else 1)
 
 
 def _until(ready: Callable[[], Any]) -> None:
@@ -51,6 +65,9 @@ class Ranks:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.messages = self.message_bytes = self.reductions = self.reduction_bytes = 0
+        self._leaving: list[Any] = []  # the requests of posts under way
+        self._arriving: deque[Any] = deque()
+        self._arrived: deque[Any] = deque()
 
     @classmethod
     def launched(cls) -> "Ranks":
@@ -65,19 +82,21 @@ class Ranks:
                 f"an MPI launcher started this job, but MPI cannot be loaded ({str(error).splitlines()[0]}). "
                 "Install feeder3ph's `mpi` extra, or mpi4py for the cluster's own MPI"
             ) from error
-        if expected > 1 and MPI.COMM_WORLD.Get_size() == 1:
+        if (expected > 1 or launcher_rank()) and MPI.COMM_WORLD.Get_size() == 1:
             library = " ".join(MPI.Get_library_version().splitlines()[0].split())
             raise InputError(
-                f"the launcher started {expected} processes, but each believes it is alone: the launcher does not "
-                f"belong to the MPI library that mpi4py loaded ({library}). Use the `mpirun` beside `feeder3ph`, "
-                "or uninstall the `mpich` package so that mpi4py loads the cluster's own MPI"
+                f"the launcher started {expected or 'several'} processes, but each believes it is alone: the launcher "
+                f"does not belong to the MPI library that mpi4py loaded ({library}). Use the `mpirun` beside "
+                "`feeder3ph`, or uninstall the `mpich` package so that mpi4py loads the cluster's own MPI"
             )
         return cls(MPI.COMM_WORLD)
 
     def abort(self, code: int) -> None:
         """End every rank now."""
         if self.size > 1:
+            time.sleep(FORWARDING_SECONDS)
             self.comm.Abort(code)
+            os._exit(code)  # some libraries return, and leave the killing to the launcher
 
     def send(self, numbers: "Reals", rank: int) -> None:
         self.messages += 1
@@ -136,44 +155,92 @@ class Ranks:
             raise shared
         return outcome if self.rank == 0 else shared
 
+    @contextmanager
+    def sharing_faults(self) -> Iterator[None]:
+        """Every rank runs this block. Bad input that any of them finds in it is raised on all, at its end."""
+        mine = None
+        try:
+            yield
+        except InputError as error:
+            mine = error
+        for rank, found in enumerate(self.collect(mine)):
+            if found is not None:
+                raise InputError(*(f"rank {rank}: {fault}" for fault in found.faults)) if rank else found
+
     def post(self, item: object, rank: int) -> None:
-        """Send any object to one rank."""
-        _until(self.comm.isend(item, rank, OBJECTS).Test)
+        """Send any object to one rank, without waiting. A large one moves on only while `has_post` is called."""
+        self._leaving.append(self.comm.isend(item, rank, OBJECTS))
 
     def has_post(self) -> bool:
-        return self.size > 1 and bool(self.comm.iprobe(tag=OBJECTS))
+        """Never waits, not even for the rest of a message whose sender is busy."""
+        if self.size == 1:
+            return False
+        self._leaving = [request for request in self._leaving if not request.Test()]
+        while message := self.comm.improbe(tag=OBJECTS):
+            self._arriving.append(message.irecv())
+        while self._arriving and (state := self._arriving[0].test())[0]:
+            self._arriving.popleft()
+            self._arrived.append(state[1])
+        return bool(self._arrived)
 
     def take_post(self) -> Any:
         """The next object that any rank posted here."""
         _until(self.has_post)
-        return self.comm.recv(tag=OBJECTS)
+        return self._arrived.popleft()
+
+    def finish_posting(self) -> None:
+        while self._leaving:
+            _until(self._leaving.pop().Test)
+
+
+def _agree_to_stop(ranks: Ranks, error: InputError) -> None:
+    """Returns if every rank has found bad input. If only some have, the first of them says why and ends the job."""
+    stopping, patience = {ranks.rank}, Deadline(GRACE_SECONDS)
+    for other in set(range(ranks.size)) - stopping:
+        ranks.post(ranks.rank, other)
+
+    def settled() -> bool:
+        while ranks.has_post():
+            stopping.add(ranks.take_post())
+        return len(stopping) == ranks.size or patience.passed
+
+    _until(settled)
+    if len(stopping) == ranks.size:
+        return ranks.finish_posting()
+    if ranks.rank == min(stopping):
+        print(f"feeder3ph: rank {ranks.rank}: {error}", file=sys.stderr, flush=True)
+    else:
+        time.sleep(2 * GRACE_SECONDS)
+    ranks.abort(BAD_INPUT)
 
 
 @contextmanager
 def together(comm: Any) -> Iterator[Ranks]:
     """The ranks of a caller's communicator, on a copy of it so that their messages and ours never meet.
 
-    Bad input is raised on all ranks alike. Any other exception strikes one rank while the rest wait for it, so it
-    ends the whole job.
+    Bad input that all ranks find is raised on all. Any other exception strikes some ranks while the rest wait for
+    them, so it ends the whole job.
     """
     if comm is None or comm.Get_size() == 1:
         yield Ranks()
         return
-    ranks = Ranks(comm.Dup())
+    ranks, aside = Ranks(comm.Dup()), Ranks(comm.Dup())
     try:
         yield ranks
-    except InputError:
+        ranks.finish_posting()
+    except InputError as error:
+        _agree_to_stop(aside, error)
         raise
     except BaseException as error:
         interrupted = isinstance(error, KeyboardInterrupt)
         if not interrupted:
-            print(f"feeder3ph: rank {ranks.rank} failed, which ends the job:", file=sys.stderr)
-            traceback.print_exception(error)
-            sys.stderr.flush()
-        ranks.abort(130 if interrupted else 1)
+            report = "".join(traceback.format_exception(error))
+            print(f"feeder3ph: rank {ranks.rank} failed, which ends the job:\n{report}", file=sys.stderr, flush=True)
+        ranks.abort(INTERRUPTED if interrupted else CRASHED)
         raise
     finally:
         ranks.comm.Free()
+        aside.comm.Free()
 
 
 class Deadline:

@@ -1,0 +1,64 @@
+"""What a sweep keeps of each scenario, and what it tells of its progress."""
+
+from typing import Any, NamedTuple
+
+from feeder3ph.io.results import to_csv
+from feeder3ph.result import COLUMNS, PRICES, Result
+
+# The swept columns go between these two.
+LEADING = "scenario", "status", "cost", "lower_bound", "gap"
+TRAILING = "rank_ratio", "replay_error_pu", "seconds", "rank", "message", "warnings"
+DISPATCH_COLUMNS = "scenario", *COLUMNS["dispatch"]
+PRICE_COLUMNS = "scenario", "bus", "phase", "v_pu", *PRICES
+
+
+class SweepProgress(NamedTuple):
+    seconds: float
+    done: int  # with those of earlier runs
+    total: int
+    seconds_left: float | None  # None until there is a pace to go by
+
+
+class Record(NamedTuple):
+    number: int  # the scenario's place in the sweep, from 0
+    summary: dict[str, Any]
+    dispatch: list[list[Any]]
+    # The largest table by far is kept as its lines of prices.csv: the rank that solved it does the formatting.
+    prices: str
+    buses: list[str]  # the names in those lines, without the escapes that spreadsheets need
+
+
+class Swept(NamedTuple):
+    """A finished sweep."""
+
+    feeder: str
+    objective: str
+    swept: tuple[str, ...]
+    summary: list[dict[str, Any]]
+    resumed: int  # how many scenarios earlier runs had finished
+    records: list[Record]  # only if they were asked for: they may not fit in memory
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return *LEADING, *self.swept, *TRAILING
+
+
+def unsolved(number: int, scenario: str, status: str, message: str) -> Record:
+    return Record(number, {"scenario": scenario, "status": status, "message": message, "warnings": ""}, [], "", [])
+
+
+def solved(number: int, scenario: str, result: Result) -> Record:
+    record = unsolved(number, scenario, result.status, result.message)
+    figures = "cost", "lower_bound", "gap", "rank_ratio", "replay_error_pu"
+    record.summary.update({name: getattr(result, name) for name in figures}, warnings=" | ".join(result.warnings))
+    if result.cost is None:  # its nodes, if it has any, are those of a point that breaks the limits
+        return record
+
+    def rows(table: str, columns: tuple[str, ...]) -> list[list[Any]]:
+        return [[scenario, *row] for row in zip(*(result._table(table)[name] for name in columns[1:]), strict=True)]
+
+    prices, buses = (
+        to_csv(PRICE_COLUMNS, rows("nodes", PRICE_COLUMNS)).partition("\n")[2],
+        result._table("nodes")["bus"],
+    )
+    return record._replace(dispatch=rows("dispatch", DISPATCH_COLUMNS), prices=prices, buses=buses)

@@ -12,15 +12,15 @@ from feeder3ph.relaxation.discs import Discs
 from feeder3ph.relaxation.lifting import Lifter
 from feeder3ph.relaxation.model import Model
 from feeder3ph.sparse import same
-from partition.greedy import elimination_work, solver_work
-from partition.placement import place
+from partition.greedy import Shape, elimination_work, solver_work
+from partition.placement import Placement, place
 
 
 class Geometry:
-    def __init__(self, model: Model, layout: Layout, ranks: Ranks) -> None:
+    def __init__(self, model: Model, layout: Layout, ranks: Ranks, coordinates: Coordinates | None = None) -> None:
         self.layout, self.ranks, self._model = layout, ranks, model
         build = current_coordinates if model.has_currents else clique_coordinates
-        self.coordinates: Coordinates = build(model, layout)
+        self.coordinates: Coordinates = coordinates or build(model, layout)
         self.area = layout.site_area[model.program.product_site]
         self.left, self.right = (
             self.coordinates.express(f, self.area) for f in (model.program.left, model.program.right)
@@ -45,11 +45,15 @@ class Geometry:
         return Discs(self._model, self.coordinates, self.left, self.right)
 
     @cached_property
+    def shape(self) -> Shape:
+        """The partitioner could only estimate the blocks' orders; here they are known."""
+        up = np.array([len(chart.above) ** 2 for chart in self.coordinates.charts], float)
+        down = np.bincount(self.layout.parent[1:], up[1:], len(up))
+        return self.layout.shape._replace(size=1.0 * self.coordinates.orders, up=up, down=down)
+
+    def placement(self, ranks: int) -> Placement:
+        return place(self.layout.parent, solver_work(self.shape), elimination_work(self.shape), ranks)
+
+    @cached_property
     def lifter(self) -> Lifter:
-        # The partitioner could only estimate the blocks' orders; here they are known.
-        parent, charts = self.layout.parent, self.coordinates.charts
-        up = np.array([len(chart.above) ** 2 for chart in charts], float)
-        down = np.bincount(parent[1:], up[1:], len(up))
-        self.shape = self.layout.shape._replace(size=1.0 * self.coordinates.orders, up=up, down=down)
-        placement = place(parent, solver_work(self.shape), elimination_work(self.shape), self.ranks.size)
-        return Lifter(self.coordinates, self.left, self.right, self.area, placement, self.ranks)
+        return Lifter(self.coordinates, self.left, self.right, self.area, self.placement(self.ranks.size), self.ranks)

@@ -40,13 +40,14 @@ def panels(height: float, columns: int = 1, rows: int = 1, **options: Any) -> tu
 
 def legend(figure: Figure) -> None:
     """One legend above all the panels, with each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, names = axes.get_legend_handles_labels()
         entries |= dict(zip(names, handles, strict=True))
     if entries:
         columns = 4 if max(map(len, entries)) > 16 else 7
-        figure.legend(entries.values(), entries, loc="outside upper right", ncols=columns, frameon=False, fontsize=9)
+        handles, names = list(entries.values()), list(entries)
+        figure.legend(handles, names, loc="outside upper right", ncols=columns, frameon=False, fontsize=9)
 
 
 def empty(reason: str) -> Figure:

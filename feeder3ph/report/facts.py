@@ -108,8 +108,9 @@ def _limit(row: Row) -> list[str]:
 def binding(result: Result, of_offers: bool = False) -> Listing:
     """The network's binding limits, or the offers' own."""
     rows = [row for row in result._rows("binding") if (row["kind"] == "der") == of_offers]
-    header = "kind", "where", "side", "unit", "limit", f"shadow price, {units(result.objective).cost} per unit"
-    return Listing(header, [[*_limit(row), figure(row["shadow_price"], 4)] for row in rows], names=4)
+    cost = units(result.objective).cost
+    body = [[*_limit(row), f"{figure(row['shadow_price'], 4)} {cost} per {row['unit']}"] for row in rows]
+    return Listing(("kind", "where", "side", "unit", "limit", "shadow price"), body, names=4)
 
 
 def violations(result: Result) -> Listing:

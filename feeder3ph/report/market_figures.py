@@ -17,23 +17,24 @@ MOST_STEPS = 300  # of a curve of prices: a panel is no more pixels wide
 
 def _stack(axes: Axes, points: list[Row]) -> None:
     """Parts that add to the price pile up from the energy price, and those that take away hang below it."""
-    ranked = sorted(points, key=lambda point: point["price_p"])
+    ranked = sorted(points, key=lambda point: (point["energy"] or 0, point["price_p"]))
     edges = np.linspace(0, len(ranked), min(len(ranked), MOST_STEPS) + 1)
     shown = [ranked[k] for k in np.linspace(0, len(ranked) - 1, len(edges) - 1).round().astype(int)]
     values = {key: np.array([point[key] for point in shown], float) for key in ("price_p", "energy", *PARTS)}
+    corners = edges.repeat(2)[1:-1]
     above = below = values["energy"]
     for part, colour in PARTS.items():
         start = np.where(values[part] > 0, above, below)
-        axes.stairs(start + values[part], edges, baseline=start, fill=True, color=colour, linewidth=0, label=part)
+        ends = start.repeat(2), (start + values[part]).repeat(2)
+        axes.fill_between(corners, *ends, color=colour, alpha=0.7, linewidth=0, label=part)
         above, below = above + values[part].clip(min=0), below + values[part].clip(max=0)
-    axes.stairs(values["energy"], edges, baseline=None, color=MUTED, linestyle="--", label="energy")
-    axes.stairs(values["price_p"], edges, baseline=None, color=INK, linewidth=1.4, label="price")
-    axes.use_sticky_edges = False
+    axes.plot(corners, values["energy"].repeat(2), linewidth=1, color=MUTED, linestyle="--", label="energy")
+    axes.plot(corners, values["price_p"].repeat(2), color=INK, linewidth=1.4, label="price")
     axes.grid(False, axis="x")
     if len(shown) <= MOST_BARS:
         axes.set_xticks(edges[1:] - 0.5, [label(point["bus"], 16) for point in shown], rotation=90, fontsize=8)
     else:
-        axes.set_xlabel("Buses, cheapest first")
+        axes.set_xlabel("Buses, by energy and then price" if np.ptp(values["energy"]) else "Buses, cheapest first")
 
 
 def price_components(result: Result) -> Figure:

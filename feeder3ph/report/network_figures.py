@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.transforms import Bbox
 
 from feeder3ph.arrays import Complexes, Reals
 from feeder3ph.report import canvas, facts
@@ -17,7 +19,7 @@ from feeder3ph.report.layout import Layout
 from feeder3ph.report.wording import units
 from feeder3ph.result import Result
 
-MOST_NAMED_BUSES = 40
+MOST_NAMED_BUSES, NAME_POINTS = 40, 8
 LEAST_COLOUR_RANGE = 1e-4  # so that rounding error is not spread over the whole scale
 
 
@@ -46,14 +48,20 @@ def _mark_buses(axes: Axes, result: Result, layout: Layout, size: float) -> None
     axes.scatter(at[0].real, at[0].imag, 2 * size + 90, marker="s", label="source", **ring)
     if ders:
         axes.scatter(at[ders].real, at[ders].imag, 2 * size + 60, label="DER", **ring)
-    if len(at) > MOST_NAMED_BUSES:
-        return
-    names: dict[complex, list[str]] = {}
+
+
+def _name_buses(axes: Axes, layout: Layout) -> None:
+    """A name that would run into an earlier one is left out."""
+    axes.autoscale_view()
+    axes.apply_aspect()
+    at, taken = _xy(layout.positions), list[Bbox]()
+    corners = axes.transData.transform(at) * 72 / axes.figure.dpi  # in points
     for name, bus in layout.index.items():
-        names.setdefault(at[bus], []).append(name)
-    for spot, here in names.items():
-        text = label(", ".join(map(str, here)), 20)
-        axes.annotate(text, (spot.real, spot.imag), (8, 7), textcoords="offset points", fontsize=8, color=INK)
+        text = label(name, 20)
+        box = Bbox.from_bounds(corners[bus, 0], corners[bus, 1], 0.7 * NAME_POINTS * len(text), NAME_POINTS)
+        if not any(map(box.overlaps, taken)):
+            taken.append(box)
+            axes.annotate(text, tuple(at[bus]), (7, 8), textcoords="offset points", fontsize=NAME_POINTS, color=INK)
 
 
 def feeder_map(result: Result, layout: Layout, colour: str, phase: int | str | None = None) -> Figure:
@@ -78,14 +86,19 @@ def feeder_map(result: Result, layout: Layout, colour: str, phase: int | str | N
         low, high = values[known].min(), values[known].max()
         pad = max(LEAST_COLOUR_RANGE - (high - low), 0) / 2
         style: dict[str, Any] = {"norm": Normalize(low - pad, high + pad), "rasterized": pixels, "zorder": 3}
-        style["cmap"] = "plasma" if colour == "price" else "viridis"
+        scale = colormaps["plasma" if colour == "price" else "viridis"]
+        style["cmap"] = ListedColormap(scale(np.linspace(0, 0.87, 128)))  # the palest end is lost on white
         axes.add_collection(LineCollection(list(lines[lit]), array=outer[lit], linewidths=width, **style))
-        dots = axes.scatter(at[known].real, at[known].imag, size, values[known], linewidths=0, **style)
+        # Where buses share a spot, as at a regulator, the extreme that was asked for lies on top.
+        order = np.argsort(-values if colour == "voltage" else values)[: known.sum()]
+        dots = axes.scatter(at[order].real, at[order].imag, size, values[order], linewidths=0, **style)
         bar = figure.colorbar(dots, figure.add_axes((0.885, 0.14, 0.014, 0.76)), format=ScalarFormatter(False))
         bar.set_label(label(title, 60), fontsize=9)
         bar.ax.tick_params(labelsize=9, length=0)
         bar.ax.spines[:].set_visible(False)
     _mark_buses(axes, result, layout, size)
+    if len(at) <= MOST_NAMED_BUSES:
+        _name_buses(axes, layout)
     figure.legend(loc="lower left", ncols=2, frameon=False, fontsize=9, markerscale=0.7)
     return figure
 

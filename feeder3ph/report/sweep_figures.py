@@ -92,8 +92,9 @@ def _finish(figure: Figure, axes: Axes, axis: Axis, title: str) -> Figure:
     return figure
 
 
-def cost(rows: list[Row], axis: Axis, objective: str) -> Figure:
-    costs, unit = {row["scenario"]: row.get("cost") for row in rows}, units(objective)
+def cost(rows: list[Row], axis: Axis, objective: str | None) -> Figure:
+    """If the `objective` is not known, then neither is the unit."""
+    costs, unit = {row["scenario"]: row.get("cost") for row in rows}, units(objective or "cost")
     if not any(map(_is_number, costs.values())):
         return canvas.empty("No scenario has a dispatch.")
     figure, (axes,) = canvas.panels(3.8)
@@ -107,7 +108,7 @@ def cost(rows: list[Row], axis: Axis, objective: str) -> Figure:
     bounds = {row["scenario"]: row.get("lower_bound") for row in rows if row.get("status") == "feasible"}
     if any(map(_is_number, bounds.values())):
         axes.plot(*_trace(curves, bounds), "_", color=MUTED, label="bound, if not optimal")
-    return _finish(figure, axes, axis, f"{unit.objective}, {unit.cost}")
+    return _finish(figure, axes, axis, f"{unit.objective}, {unit.cost}" if objective else "Objective")
 
 
 def dispatch(dispatch_rows: list[Row], axis: Axis) -> Figure:

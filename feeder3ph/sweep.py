@@ -62,9 +62,9 @@ def run(
     with_records: bool = False,
 ) -> Swept | None:
     """Collective. Rank 0's arguments count, and it alone gets the outcome."""
-    started = time.perf_counter()
+    started, kept, swept = time.perf_counter(), None, None
     with interrupts.remembered() as check_interrupt, ExitStack() as stack:
-        source, options = ranks.from_first(lambda: (source, options))
+        source, options, out = ranks.from_first(lambda: (source, options, out))
         # Each rank reads the feeder, since each needs an engine to confirm its results.
         with ranks.sharing_faults():
             inputs = stack.enter_context(_open(source))
@@ -79,14 +79,18 @@ def run(
                 pace = _Pace(kept, len(scenarios), started, progress)
         solver = _Solver(inputs, options, ranks.rank, check_interrupt)
         with ranks.sharing_faults():
-            if ranks.rank:
+            if kept is not None:
+                handout.lead(
+                    ranks, solver.solve, [task for task in enumerate(scenarios) if task[0] not in kept], pace.keep
+                )
+                swept = _gathered(inputs, scenarios, kept, pace.resumed, with_records)
+            else:
+                if out is not None and ranks.rank == ranks.size - 1:
+                    outputs.prepare_to_draw()  # now, while the others can take up the slack
                 handout.follow(ranks, solver.solve)
-                return None
-            handout.lead(ranks, solver.solve, [task for task in enumerate(scenarios) if task[0] not in kept], pace.keep)
-            swept = _gathered(inputs, scenarios, kept, pace.resumed, with_records)
-            if out is not None:
-                outputs.save(swept, kept, out)
-            return swept
+        if out is not None:
+            outputs.save(swept, kept, out, ranks)
+        return swept
 
 
 def _open(source: Source) -> Inputs:

@@ -4,19 +4,21 @@ import os
 import textwrap
 from collections import Counter
 from collections.abc import Iterable
+from importlib import import_module
 from itertools import chain
 from pathlib import Path
 
 from feeder3ph import interrupts
 from feeder3ph.io.output import Place, encoded, writing
 from feeder3ph.io.results import to_csv
+from feeder3ph.parallel import Ranks
 from feeder3ph.report.summary import WIDTH
 from feeder3ph.report.wording import counted, fixed, percent, places_for, printable, shortened, units
 from feeder3ph.sweeping.records import DISPATCH_COLUMNS, PRICE_COLUMNS, Swept
 from feeder3ph.sweeping.store import Store
 
-# sweep.csv comes last, so a folder that has it has the rest.
-FILES = "prices.csv", "dispatch.csv", "report.html", "sweep.csv"
+# In the order of writing: a folder that has sweep.csv has the other tables.
+FILES = "prices.csv", "dispatch.csv", "sweep.csv", "report.html"
 MOST_ROWS, MOST_NOTES = 20, 5
 
 
@@ -32,15 +34,32 @@ def _replace(path: Path, parts: Iterable[str]) -> None:
             staged.unlink(missing_ok=True)
 
 
-def save(swept: Swept, store: Store, folder: Place) -> None:
-    from feeder3ph.report.sweep_page import sweep_report
+def prepare_to_draw() -> None:
+    """Loads matplotlib, which takes as long as several scenarios."""
+    import_module("feeder3ph.report.sweep_page")
+    import_module("matplotlib.backends.backend_svg")
 
-    prices, dispatch, report, summary = (Path(folder, name) for name in FILES)
-    _replace(prices, chain([to_csv(PRICE_COLUMNS, [])], (record.prices for record in store)))
-    rows = [dict(zip(DISPATCH_COLUMNS, row, strict=True)) for record in store for row in record.dispatch]
-    _replace(dispatch, [to_csv(DISPATCH_COLUMNS, rows)])
-    _replace(report, [sweep_report(swept.summary, rows, list(swept.swept), swept.feeder, swept.objective)])
-    _replace(summary, [to_csv(swept.columns, swept.summary)])
+
+def save(swept: Swept | None, store: Store | None, folder: Place, ranks: Ranks) -> None:
+    """Collective. Rank 0, which has `swept` and `store`, writes the tables while the last rank draws the report."""
+    prices, dispatch, summary, report = (Path(folder, name) for name in FILES)
+    last, page = ranks.size - 1, ""
+    with ranks.sharing_faults():
+        if swept is not None and store is not None:
+            rows = [dict(zip(DISPATCH_COLUMNS, row, strict=True)) for record in store for row in record.dispatch]
+            material = swept.summary, rows, list(swept.swept), swept.feeder, swept.objective
+            if last:
+                ranks.post(material, last)
+                ranks.finish_posting()
+            _replace(prices, chain([to_csv(PRICE_COLUMNS, [])], (record.prices for record in store)))
+            _replace(dispatch, [to_csv(DISPATCH_COLUMNS, rows)])
+            _replace(summary, [to_csv(swept.columns, swept.summary)])
+        if ranks.rank == last:
+            from feeder3ph.report.sweep_page import sweep_report
+
+            page = sweep_report(*(ranks.take_post() if last else material))
+    page = ranks.collect(page)[last]
+    ranks.from_first(lambda: _replace(report, [page]))
 
 
 def _table(swept: Swept) -> list[str]:
@@ -71,6 +90,6 @@ def overview(swept: Swept, folder: Place) -> str:
         _table(swept),
         _notes([f"{row['scenario']}: {row['message']}" for row in rows if row["cost"] is None]),
         _notes([f"Warning in {counted(count, 'scenario')}: {text}" for text, count in warnings.most_common()]),
-        [printable(f"{', '.join(reversed(FILES))} are in {folder}")],
+        [printable(f"{', '.join(FILES)} are in {folder}")],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"

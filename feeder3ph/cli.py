@@ -13,7 +13,7 @@ from feeder3ph import interrupts
 from feeder3ph.arguments import Answered, parse
 from feeder3ph.console import Ticker, write
 from feeder3ph.errors import InputError
-from feeder3ph.parallel import BAD_INPUT, GRACE_SECONDS, Ranks, speaks_without_mpi, together
+from feeder3ph.parallel import BAD_INPUT, GRACE_SECONDS, Ranks, launcher_rank, together
 
 EXIT_CODES = {"optimal": 0, "feasible": 0, "infeasible": 3, "failed": 4}
 # The matrices are too small for threads to help. Starting them takes time, and ranks would fight over the cores.
@@ -56,10 +56,10 @@ def _sweep(arguments: Namespace, ranks: Ranks, ticker: Ticker) -> Ending:
 
 
 def _inspect(arguments: Namespace, ranks: Ranks, _: Ticker) -> Ending:
-    from feeder3ph import inspection
+    from feeder3ph.inspection import as_json, as_text, inspect
 
-    facts = ranks.from_first(lambda: inspection.inspect(arguments.source))
-    return Ending(lambda: inspection.as_json(facts) if arguments.json else inspection.as_text(facts))
+    facts = ranks.from_first(lambda: inspect(arguments.source))
+    return Ending(lambda: as_json(facts) if arguments.json else as_text(facts))
 
 
 def _init(arguments: Namespace, ranks: Ranks, _: Ticker) -> Ending:
@@ -117,7 +117,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         world = Ranks.launched()
     except InputError as error:
-        if speaks_without_mpi():
+        if launcher_rank() == 0:
             _complain(error)
         else:
             time.sleep(GRACE_SECONDS)  # once a rank has failed, a launcher may kill the others before they speak

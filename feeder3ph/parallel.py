@@ -39,12 +39,11 @@ def launcher_rank() -> int:
     return _first_set(RANK_VARIABLES, 0) if _first_set(SIZE_VARIABLES, 1) > 1 or "PMIX_RANK" in os.environ else 0
 
 
-def speaks_without_mpi() -> bool:
-    """Whether this process is the one to say why MPI did not start.
-
-    Where the launcher gives ranks but no size, rank 0 cannot tell that it has company, so rank 1 speaks.
-    """
-    return launcher_rank() == (0 if _first_set(SIZE_VARIABLES, 0) or "mpi4py.MPI" not in sys.modules else 1)
+def _lacks_launchers_protocol(library: str) -> bool:
+    """Open MPI's launcher speaks only PMIx. MPICH built without that aborts as it starts, so it must not be started."""
+    only_pmix = "PMIX_RANK" in os.environ and not any(name.startswith("PMI_") for name in os.environ)
+    chosen = "MPIR_CVAR_PMI_VERSION" in os.environ
+    return only_pmix and not chosen and library.startswith("MPICH Version") and "pmix" not in library.lower()
 
 
 def _until(ready: Callable[[], Any]) -> None:
@@ -76,17 +75,22 @@ class Ranks:
         if expected == 1 or (expected == 0 and "PMIX_RANK" not in os.environ):
             return cls()
         try:
+            import mpi4py
+
+            mpi4py.rc(initialize=False, finalize=True)
             from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
             raise InputError(
                 f"an MPI launcher started this job, but MPI cannot be loaded ({str(error).splitlines()[0]}). "
                 "Install feeder3ph's `mpi` extra, or mpi4py for the cluster's own MPI"
             ) from error
-        if (expected > 1 or launcher_rank()) and MPI.COMM_WORLD.Get_size() == 1:
-            library = " ".join(MPI.Get_library_version().splitlines()[0].split())
+        library = MPI.Get_library_version()
+        if not MPI.Is_initialized() and not _lacks_launchers_protocol(library):
+            MPI.Init_thread()
+        if not MPI.Is_initialized() or (expected > 1 and MPI.COMM_WORLD.Get_size() == 1):
             raise InputError(
-                f"the launcher started {expected or 'several'} processes, but each believes it is alone: the launcher "
-                f"does not belong to the MPI library that mpi4py loaded ({library}). Use the `mpirun` beside "
+                "each process that the launcher started believes it is alone: the launcher does not belong to the MPI "
+                f"library that mpi4py loaded ({' '.join(library.splitlines()[0].split())}). Use the `mpirun` beside "
                 "`feeder3ph`, or uninstall the `mpich` package so that mpi4py loads the cluster's own MPI"
             )
         return cls(MPI.COMM_WORLD)

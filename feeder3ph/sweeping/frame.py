@@ -36,7 +36,7 @@ def _typed(frame: pd.DataFrame) -> pd.DataFrame:
 def frames(swept: Swept) -> Sweep:
     records, table = swept.records, Sweep(_typed(pd.DataFrame(swept.summary, columns=swept.columns)))
     text = "".join([",".join(PRICE_COLUMNS), "\n", *(record.prices for record in records)])
-    prices = pd.read_csv(io.BytesIO(encoded(text)), usecols=PRICE_COLUMNS[2:], float_precision="round_trip")
+    prices = pd.read_csv(io.BytesIO(encoded(text)), usecols=PRICE_COLUMNS[2:])
     prices.insert(0, "scenario", [record.summary["scenario"] for record in records for _ in record.buses])
     prices.insert(1, "bus", [bus for record in records for bus in record.buses])
     table.prices, table.swept = _typed(prices), list(swept.swept)

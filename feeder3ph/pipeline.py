@@ -13,7 +13,7 @@ from feeder3ph.io.opendss import Feeder
 from feeder3ph.methods import closing
 from feeder3ph.methods.incumbent import Incumbent
 from feeder3ph.methods.job import Job, Journal, Outcome
-from feeder3ph.methods.polish import cold_start
+from feeder3ph.methods.polish import cold_starts
 from feeder3ph.methods.verify import mismatch_kva
 from feeder3ph.options import Options
 from feeder3ph.parallel import Deadline, Ranks
@@ -104,9 +104,12 @@ class Pipeline:
                 incumbent.consider(guess, polished=False)
             return outcome, incumbent
         # Further starts are tried only while they could still matter.
-        for guess in [*outcome.guesses, cold_start(job.model)]:
+        middle, idle = cold_starts(job.model)
+        for guess in [*outcome.guesses, middle]:
             if incumbent.gap(outcome.bound) > options.target_gap:
                 incumbent.consider(guess)
+        if incumbent.cost == np.inf:
+            incumbent.consider(idle)
         if outcome.root is not None and incumbent.gap(outcome.bound) > options.target_gap:
             outcome = closing.close_gap(job, outcome, incumbent)
         return outcome, incumbent

@@ -1,8 +1,143 @@
-"""Closing the gap."""
+"""Closing the gap: cut the ranges down, and when that stops paying, split one and go on with the lowest bound.
 
+The `target` is the cost that would put the gap within what was asked. Whatever is cut away or closed holds no point
+cheaper than that, so the global bound is the least of the target and the open nodes' bounds. Narrower ranges shrink
+the discs and sharpen the cuts, and at a single dispatch the relaxation is exact.
+"""
+
+import heapq
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+import numpy as np
+
+from feeder3ph.arrays import Reals
 from feeder3ph.methods.incumbent import Incumbent
-from feeder3ph.methods.job import Job, Outcome
+from feeder3ph.methods.job import Guess, Job, Outcome
+from feeder3ph.methods.tightening import Prober, Survey, by_multipliers
+from feeder3ph.parallel import Deadline
+from feeder3ph.relaxation.box import Box
+from feeder3ph.relaxation.relaxed import Point, Relaxation
+from partition.greedy import solver_work
+
+# Without --gap: the effort, in solver steps and in predicted seconds. It is counted, not timed, so runs repeat.
+DEFAULT_STEPS, DEFAULT_SECONDS = 3000, 25.0
+PURSUIT_SECONDS = 600.0  # with --gap and no --time-limit
+STEPS_PER_SOLVE = 15  # what a node's building and solving counts for, whatever the solver
+TARGET_SHARE = 0.98  # of the gap asked for, so that rounding leaves it met
+# A round pays if it leaves less than this of the distance to the target. Probing ends after a few that do not.
+PAYS, PATIENCE = 0.93, 3
+SHRUNK = 0.6  # multipliers that leave this much of the ranges to blame are worth a solve before anything else
+POLISH_SPACING = 1.4  # the polish is tried at ever rarer nodes
+NARROWEST = 1e-6
+
+
+@dataclass(order=True)
+class Node:
+    bound: float
+    serial: int
+    box: Box = field(compare=False)
+    patience: int = field(compare=False, default=0)
+
+
+class Search:
+    def __init__(self, job: Job, root: Point, incumbent: Incumbent) -> None:
+        self.job, self.incumbent, self._sides = job, incumbent, root.relaxation.sides
+        self._serial, self._prober = count(), Prober()
+        box = root.relaxation.enclosure.box.with_gauges(job.model)
+        self.open = [Node(root.solution.bound, next(self._serial), box, PATIENCE + 1)]
+        self.stuck = np.inf  # the least bound of the nodes that could not be improved
+        self.steps = self.nodes = 0
+        self._next_polish = 1.0
+
+    @property
+    def target(self) -> float:
+        cost = self.incumbent.cost
+        return cost - TARGET_SHARE * self.job.options.target_gap * abs(cost) if cost < np.inf else cost
+
+    @property
+    def bound(self) -> float:
+        return min(self.target, self.stuck, *(node.bound for node in self.open[:1]))
+
+    def _push(self, bound: float, box: Box, ranges: Reals, patience: int = 0) -> None:
+        heapq.heappush(self.open, Node(bound, next(self._serial), box.with_ranges(ranges), patience))
+
+    def _split(self, bound: float, box: Box, ranges: Reals, which: int, near: float) -> None:
+        low, high = ranges[:, which]
+        if high - low < NARROWEST:
+            self.stuck = min(self.stuck, bound)
+            return
+        for side in 0, 1:
+            half = ranges.copy()
+            half[side, which] = np.clip(near, 0.7 * low + 0.3 * high, 0.3 * low + 0.7 * high)
+            self._push(bound, box, half)
+
+    def visit(self) -> None:
+        """Work on the open node with the lowest bound."""
+        job, node = self.job, heapq.heappop(self.open)
+        self.nodes, self.steps = self.nodes + 1, self.steps + STEPS_PER_SOLVE
+        relaxation = Relaxation(job.model, job.geometry, job.solver, node.box, self._sides)
+        box = relaxation.enclosure.box
+        if box.empty:
+            return
+        tolerance = float(np.clip(job.options.target_gap / 100, 1e-8, 1e-5))
+        point = relaxation.solve(replace(job.request("gap"), on_step=None, tolerance=tolerance, cutoff=self.target))
+        self._sides, bound = self._sides | relaxation.sides, max(node.bound, point.solution.bound)
+        if point.usable and self.nodes >= self._next_polish:
+            self._next_polish = self.nodes * POLISH_SPACING
+            self.incumbent.consider(Guess.at(point))
+        if bound >= self.target:
+            return
+        if not point.usable:
+            if len(box.lower) and point.solution.status != "out of time":
+                widest = int(np.argmax(box.upper - box.lower))
+                self._split(bound, box, box.ranges, widest, float(box.ranges[:, widest].mean()))
+            else:
+                self.stuck = min(self.stuck, bound)
+            return
+        self._narrow(node, point, bound)
+
+    def _narrow(self, node: Node, point: Point, bound: float) -> None:
+        box, survey, target = point.relaxation.enclosure.box, Survey.of(point), self.target
+        ranges, patience = box.ranges, 0
+        if not survey.blame.any():
+            self.stuck = min(self.stuck, bound)
+            return
+        if target < np.inf:
+            ranges = by_multipliers(point, target)
+            paid = target - bound < PAYS * (target - node.bound)
+            patience = PATIENCE if paid and node.patience else max(node.patience - 1, 0)
+            left = np.diff(ranges, axis=0)[0] / np.maximum(np.diff(box.ranges, axis=0)[0], NARROWEST)
+            count = len(box.lower)
+            if left[:count] @ survey.concern[:count] < SHRUNK * survey.concern[:count].sum():
+                return self._push(bound, box, ranges, node.patience)
+        if patience:
+            self.steps += self._prober.tighten(point, survey, ranges, target, self.job.deadline)
+            return self._push(bound, box, ranges, patience)
+        which = int(np.argmax(survey.blame * (np.diff(ranges, axis=0)[0] > NARROWEST)))
+        self._split(bound, box, ranges, which, survey.value[which])
 
 
 def close_gap(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
-    return outcome
+    """The outcome with a better bound, which is infinite if every node proves infeasible."""
+    assert outcome.root is not None and outcome.bound is not None
+    asked = job.options.gap is not None
+    if not job.model.has_currents:
+        advice = "Ranges are narrowed only on feeders. On a MATPOWER case, the method `moment` tightens the bound."
+        return replace(outcome, warnings=(*outcome.warnings, advice)) if asked else outcome
+    step_seconds = 1e-6 * float(solver_work(job.geometry.shape).sum())
+    allowance = np.inf if asked else min(DEFAULT_STEPS, DEFAULT_SECONDS / step_seconds)
+    patience = Deadline(PURSUIT_SECONDS if job.options.time_limit is None else None)
+    search = Search(job, outcome.root, incumbent)
+    while search.open and search.open[0].bound < search.target and search.steps + STEPS_PER_SOLVE <= allowance:
+        if job.late() or job.ranks.any(patience.passed):
+            break
+        search.visit()
+        job.note("closing the gap", search.nodes, incumbent.cost, max(search.bound, outcome.bound))
+    bound, notes = max(search.bound, outcome.bound), []
+    if search.open and incumbent.cost < np.inf and incumbent.gap(bound) > job.options.target_gap and not job.late():
+        limit = (
+            f"{PURSUIT_SECONDS:.0f} s; --time-limit allows more" if asked else "a small effort; --gap goes on with it"
+        )
+        notes.append(f"Closing the gap stopped after {limit}.")
+    return replace(outcome, bound=bound, warnings=(*outcome.warnings, *notes))

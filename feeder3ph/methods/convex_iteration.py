@@ -16,6 +16,8 @@ from feeder3ph.solvers.hermitian import pack
 # (rank ratio that counts as one, solver tolerance). A start for the polish needs far less than a final answer.
 FINAL, FOR_POLISH = (2e-8, 1e-10), (1e-5, 1e-6)
 FIRST_WEIGHT, HEAVIEST, GROWTH = 0.1, 1e4, 4.0
+# How far a pass moves the problem, for its warm start: the farther from rank one, the farther.
+DISTANCE_PER_RATIO, LEAST_DISTANCE = 0.05, 1e-5
 STALL = 0.25  # a pass that keeps more than this of the rank ratio has stalled
 SETTLED = 2e-6  # relative fall in cost that is not worth another pass
 MAX_PASSES, MAX_PASSES_FOR_POLISH, RESTARTS = 60, 6, 3
@@ -46,7 +48,8 @@ def iterate(job: Job, point: Point) -> Point:
     shares, weights = relaxation.area_shares(), np.full(len(relaxation.lifter.areas), FIRST_WEIGHT)
     best, restarts, restart, bound = point, 0, None, point.solution.bound
     for number in range(1, 1 + (MAX_PASSES_FOR_POLISH if polish else MAX_PASSES)):
-        request = job.request("interior point", tolerance=tolerance, start=point.solution)
+        distance = max(DISTANCE_PER_RATIO * point.rank_ratio, LEAST_DISTANCE)
+        request = job.request("interior point", tolerance=tolerance, start=point.solution, distance=distance)
         # A start for the polish can do with the loads' envelopes.
         tangents = None if polish else point.squared_voltages()
         last, point = point, relaxation.solve(request, direction(point, weights * shares, restart), tangents)

@@ -11,8 +11,9 @@ from feeder3ph.methods.verify import TOLERANCE, UNPOLISHED_TOLERANCE, Operation,
 from feeder3ph.network.powerflow import PowerFlowError
 from feeder3ph.relaxation.smooth import Basis
 
-# A point replaces the incumbent only if it is cheaper by this share, so that rounding does not decide.
-BETTER = 1e-8
+# Costs this close are a tie, and the point found first stays, so that the dispatch and its prices do not jump between
+# near-equal optima. A finer --gap makes the ties finer too.
+TIE, TIE_SHARE_OF_GAP = 2e-5, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +56,9 @@ class Incumbent:
             self.failures.append(found)
             return self.cost
         cost = found.cost / job.model.unit
-        # A converged point is worth a trifle more than one without prices.
+        tie = min(TIE, TIE_SHARE_OF_GAP * job.options.target_gap) * abs(cost)
         gains_prices = optimum is not None and self.best is not None and self.best.optimum is None
-        if cost < self.cost + (UNPOLISHED_TOLERANCE if gains_prices else -BETTER) * abs(cost):
+        if cost < self.cost + (tie if gains_prices else -tie):
             self.best = Verified(found, optimum)
             job.note("verified", cost=cost)
             return cost

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from feeder3ph.arrays import Indices, Reals, Sparse
 from feeder3ph.methods.job import Guess
-from feeder3ph.methods.polish import Polished, cold_start, settled, unit_bounds, unpack, with_limits_as_needed
+from feeder3ph.methods.polish import Polished, cold_starts, settled, unit_bounds, unpack, with_limits_as_needed
 from feeder3ph.methods.verify import Operation, operate
 from feeder3ph.network.powerflow import PowerFlowError
 from feeder3ph.parallel import Deadline
@@ -69,7 +69,7 @@ def nearest(model: Model, basis: Basis, deadline: Deadline) -> Operation | None:
         found = ipopt.solve(start, (lower, upper), limits, deadline)
         return unpack(model, basis, rows[:0], found), found.unknowns[-SLACKS:].reshape(-1, 2).min(axis=1)[program.kind]
 
-    start = settled(model, cold_start(model))
+    start = settled(model, cold_starts(model)[model.has_currents])
     found = with_limits_as_needed(model, start, solve)
     guess = found.guess if found.solved else start
     try:

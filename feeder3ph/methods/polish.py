@@ -30,10 +30,10 @@ class Polished:
     bound_multipliers: Reals  # of the variables
 
 
-def cold_start(model: Model) -> Guess:
-    """Every offer as near idle as it can be; where generators carry the load, halfway up instead."""
+def cold_starts(model: Model) -> list[Guess]:
+    """Every offer in the middle of its range; and, in case that is far too much, as near idle as it can be."""
     idle = model.offers.variables(np.zeros(len(model.case.offers), complex))
-    return Guess(idle if model.has_currents else np.full(len(idle), 0.5), model.network.voltages)
+    return [Guess(variables, model.network.voltages) for variables in (np.full(len(idle), 0.5), idle)]
 
 
 def settled(model: Model, guess: Guess) -> Guess:

@@ -37,6 +37,11 @@ class Coordinates:
     def orders(self) -> Indices:
         return np.array([chart.rows.shape[1] for chart in self.charts])
 
+    @property
+    def dual_scale(self) -> float:
+        """See `BlockProblem`. In plain voltages the dual slacks are prices times admittances."""
+        return 1.0
+
     @cached_property
     def start(self) -> Indices:
         """Where each area's z begins in the vector of them all."""

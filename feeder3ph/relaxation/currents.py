@@ -44,6 +44,11 @@ class CurrentCoordinates(Coordinates):
     voltage_gain: list[Reals]  # the length of the separator voltages that one unit of each u stands for
     nodes: int
 
+    @property
+    def dual_scale(self) -> float:
+        """Here they are prices times voltage drops, and the areas share them out. Fitted to the fewest steps."""
+        return 0.1 / len(self.charts) ** (1 / 3)
+
     @cached_property
     def _solver(self) -> SuperLU:
         return splu(sp.vstack([self.to_state[self.nodes :], self.ties], format="csc"))

@@ -14,8 +14,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from feeder3ph.arrays import Reals
-from feeder3ph.relaxation.discs import Box
+from feeder3ph.arrays import Complexes, Indices, Reals
+from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.model import Model
 from feeder3ph.relaxation.offers import farthest, power_box
 from feeder3ph.relaxation.program import Builder, Kind, Program
@@ -59,6 +59,8 @@ def convexify(model: Model, box: Box, linearised_at: Reals | None = None) -> Pro
         builder.on_variables(offset + ports, where, -(most - least)[ports])
     if model.has_currents:
         _current_cuts(builder, model, box, grid, room)
+    if box.gauged is not None:
+        _gauge_cuts(builder, model, box.gauged)
     program = builder.build()
     return replace(program, constant=program.constant - np.r_[shifts, np.zeros(len(program.low) - len(shifts))])
 
@@ -70,6 +72,7 @@ def _current_cuts(builder: Builder, model: Model, box: Box, grid: Reals, room: R
     size, load = size + abs(draws.supplied), draws.law(grid)
 
     curvature = 2 * (size * second + first**2) / a + 4 * size * first / a**2 + 2 * size**2 / a**3
+    curvature *= first > 0  # at constant power L is convex, and its secant needs no margin
     slope, _, top = _strip(grid, abs(load - draws.supplied[:, None]) ** 2 / grid, curvature)
     ports = np.flatnonzero(~offered)
     rows = builder.rows(Kind.CUT, ports, high=(top + room)[ports])
@@ -80,10 +83,39 @@ def _current_cuts(builder: Builder, model: Model, box: Box, grid: Reals, room: R
     margin = (1 + 1j) * second * (grid[:, 1] - a) ** 2 / 8
     low = load.real.min(axis=1) + 1j * load.imag.min(axis=1) - margin - most
     high = load.real.max(axis=1) + 1j * load.imag.max(axis=1) + margin - least
+    at = np.flatnonzero(offered)
+    _box_cuts(
+        builder, at, draws.power[at], draws.current[at], draws.squared[at], low[at], high[at], a[at], b[at], room[at]
+    )
+
+
+def _gauge_cuts(builder: Builder, model: Model, ranges: Reals) -> None:
+    gauges, subjects = model.gauges, len(model.draws) + np.arange(ranges.shape[2])
+    pad = np.maximum(NARROWEST_PU - (ranges[1] - ranges[0]), 0) / 2
+    least, most = ranges[0] - pad, ranges[1] + pad
+    low, high = least[0] + 1j * least[1], most[0] + 1j * most[1]
+    _box_cuts(builder, subjects, gauges.power, gauges.current, gauges.squared, low, high, least[2], most[2], 0.0)
+    for part, products, weight in (0, gauges.power, 1), (1, gauges.power, -1j), (2, gauges.squared, 1):
+        for sign, end in (-1, least), (1, most):
+            builder.on_products(builder.rows(Kind.RANGE, subjects, high=sign * end[part]), products, sign * weight)
+
+
+def _box_cuts(
+    builder: Builder,
+    subjects: Indices,
+    power: Indices,
+    current: Indices,
+    squared: Indices,
+    low: Complexes,
+    high: Complexes,
+    a: Reals,
+    b: Reals,
+    room: Reals | float,
+) -> None:
+    """The two cuts for power in the box from `low` to `high`, and W in [a, b]."""
     nearest = np.clip(0, low.real, high.real) ** 2 + np.clip(0, low.imag, high.imag) ** 2
-    ports, corners = np.flatnonzero(offered), (low * high.conj()).real
     for end, extreme in (a, nearest / b), (b, farthest(low, high) ** 2 / a):
-        rows = builder.rows(Kind.CUT, ports, high=(end * extreme - corners + room)[ports])
-        builder.on_products(rows, draws.current[ports], end[ports])
-        builder.on_products(rows, draws.squared[ports], extreme[ports])
-        builder.on_products(rows, draws.power[ports], -(low + high).conj()[ports])
+        rows = builder.rows(Kind.CUT, subjects, high=end * extreme - (low * high.conj()).real + room)
+        builder.on_products(rows, current, end)
+        builder.on_products(rows, squared, extreme)
+        builder.on_products(rows, power, -(low + high).conj())

@@ -5,12 +5,12 @@ j = conj(S / u) maps that back to a smaller disc for j. Every round is valid by 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from feeder3ph.arrays import Complexes, Reals, Sparse
+from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.coordinates import Coordinates
 from feeder3ph.relaxation.currents import CurrentCoordinates
 from feeder3ph.relaxation.model import Model
@@ -21,20 +21,6 @@ MAX_ROUNDS = 100
 SETTLED = 0.995  # a round that leaves this much of the radii is the last
 # Added to every radius: far more than the rounding in the coordinates.
 SAFETY_PU = 1e-7
-
-
-class Box(NamedTuple):
-    """Ranges for the variables, and for |u| at the ports."""
-
-    lower: Reals
-    upper: Reals
-    low: Reals
-    high: Reals
-
-    @classmethod
-    def of(cls, model: Model) -> "Box":
-        limits, count, at = model.case.voltage_limits, len(model.offers.owner), model.draws.squared
-        return cls(np.zeros(count), np.ones(count), limits.low[at], limits.high[at])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +35,7 @@ class Enclosure:
     @property
     def empty(self) -> bool:
         """Whether the discs by themselves prove that there is no such point."""
-        return bool((self.box.low > self.box.high).any())
+        return self.box.empty
 
 
 def _inverse(centre: Complexes, radius: Reals, low: Reals, high: Reals) -> tuple[Complexes, Reals]:
@@ -117,4 +103,11 @@ class Discs:
         left, right, left_radius, right_radius = forms[:count], forms[self._right], radii[:count], radii[self._right]
         product_radius = abs(left) * right_radius + abs(right) * left_radius + left_radius * right_radius
         trace = np.add.reduceat((abs(point) + radii[len(forms) :]) ** 2, coordinates.start[:-1])
-        return Enclosure(box._replace(low=low, high=high), trace, left * right.conj(), product_radius)
+        centre, gauged = left * right.conj(), box.gauged
+        if gauged is not None:
+            at = np.array([model.gauges.power, model.gauges.power, model.gauges.squared])
+            middle = (centre[at] * np.array([[1], [-1j], [1]])).real
+            gauged = np.array(
+                [np.maximum(gauged[0], middle - product_radius[at]), np.minimum(gauged[1], middle + product_radius[at])]
+            )
+        return Enclosure(box._replace(low=low, high=high, gauged=gauged), trace, centre, product_radius)

@@ -134,6 +134,7 @@ class ConicRows:
 class Lifted:
     """One rank's block problem. Its x is the areas' blocks, then the `columns` of `rows` that the rank holds."""
 
+    program: Program
     problem: BlockProblem
     rows: ConicRows
     columns: Indices
@@ -244,6 +245,7 @@ class Lifter:
             cost=np.r_[self.on_blocks(sp.csr_array(program.objective[None])).toarray()[0], rows.cost[columns]],
             offset=rows.offset if mine[0] else 0.0,
             links=tuple(links),
+            dual_scale=self.coordinates.dual_scale,
             ranks=self.ranks,
         )
-        return Lifted(problem, rows, columns, held)
+        return Lifted(program, problem, rows, columns, held)

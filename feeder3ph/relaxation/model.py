@@ -6,7 +6,7 @@ its limit.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,7 @@ from feeder3ph.case import Case
 from feeder3ph.network.elements import Conductors, conductors
 from feeder3ph.network.model import GROUND
 from feeder3ph.network.ports import Ports, PowerLaw, incidence, pair
+from feeder3ph.relaxation.gauges import choose_gauges
 from feeder3ph.relaxation.offers import Offers
 from feeder3ph.relaxation.program import Builder, Kind, Program
 from feeder3ph.sparse import scaled_rows
@@ -55,6 +56,16 @@ class Draws:
         return self.law.where(self.law.order != 0)
 
 
+class Gauges(NamedTuple):
+    """See `gauges.py`. The products are named as in `Draws`."""
+
+    limit: Indices  # the voltage limit at each
+    rating: float
+    power: Indices
+    current: Indices
+    squared: Indices
+
+
 class Model:
     """A case with its program. `unit` is the cost, in $/h or kW of losses, of one unit of the objective."""
 
@@ -85,6 +96,7 @@ class Model:
         self._unbalance_limits()
         self._angle_limits()
         self._losses()
+        self.gauges = self._gauges()
         self.program = builder.build()
         del self._builder
         self._price()
@@ -220,6 +232,13 @@ class Model:
         folded = np.r_[conductance, 0][across] * limits.nominal**2
         weights = np.r_[np.ones(len(given)), -signs * draws.rating[port], -folded]
         self._loss_terms = np.r_[given, products, np.arange(len(folded))], weights
+
+    def _gauges(self) -> Gauges:
+        table, none = self.conductors, np.zeros(0, int)
+        chosen, limit = choose_gauges(self.case, table) if self.has_currents else (none, none)
+        rating, voltages = self.total_rating() / 3, self._picks(table.node[chosen])
+        power, current = self._entering(chosen, -1 / rating), self._entering(chosen, 1 / rating, of_current=True)
+        return Gauges(limit, rating, power, current, self._builder.products(voltages, voltages, table.element[chosen]))
 
     def total_rating(self) -> float:
         """The power, per unit, that measures the whole case: its loads, and on a feeder its offers too."""

@@ -28,11 +28,12 @@ class Kind(IntEnum):
     SOURCE = 1
     OFFER = 2
     CUT = 3
-    VOLTAGE = 4
-    FLOW = 5
-    EXCHANGE = 6
-    UNBALANCE = 7
-    ANGLE = 8
+    RANGE = 4
+    VOLTAGE = 5
+    FLOW = 6
+    EXCHANGE = 7
+    UNBALANCE = 8
+    ANGLE = 9
 
 
 @dataclass(frozen=True, eq=False)

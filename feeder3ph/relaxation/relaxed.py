@@ -8,18 +8,21 @@ import numpy as np
 
 from feeder3ph.arrays import Complexes, Indices, Mask, Reals
 from feeder3ph.relaxation import screening
+from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.cuts import convexify
-from feeder3ph.relaxation.discs import Box, Enclosure
+from feeder3ph.relaxation.discs import Enclosure
 from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.lifting import Lifted
 from feeder3ph.relaxation.model import Model
-from feeder3ph.solvers.blocks import Request, Solution, Solver
-from feeder3ph.solvers.hermitian import by_order, unpack
+from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver
+from feeder3ph.solvers.hermitian import by_order, pack, unpack
+from feeder3ph.solvers.tree import TreeSolver
 
-# A left-out limit counts as broken beyond this, or beyond the solve's own error.
-BROKEN = 1e-7
+# A left-out limit counts as broken beyond this. Where limits are dear, even a small excess moves the bound.
+BROKEN = 2e-7
 # A solve worse than this says nothing about which limits are broken.
-MEANINGLESS_ERROR = 1e-3
+MEANINGLESS_ERROR = 3e-3
+ROUGH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +100,12 @@ class Relaxation:
         self.model, self.geometry, self.solver = model, geometry, solver
         self.lifter, self.ranks = geometry.lifter, geometry.ranks
         self.enclosure: Enclosure = geometry.discs.enclose(model, Box.of(model) if box is None else box)
-        self._possible = screening.can_bind(model.program, self.enclosure) > 0
-        site_area = geometry.layout.site_area
+        self._possible = screening.can_bind(model.program, self.enclosure)
+        self._neighbourhood = screening.neighbourhoods(model, geometry.layout.site_area)
         self.sides = (
-            screening.first_choice(model, self.enclosure, site_area) if sides is None else sides & self._possible
+            screening.first_choice(model, self._possible, self._neighbourhood)
+            if sides is None
+            else sides & self._possible
         )
         self._lifted: Lifted | None = None
 
@@ -131,7 +136,7 @@ class Relaxation:
             self._lifted = lifted
         return lifted
 
-    def admit_broken(self, x: Reals, tolerance: float) -> bool:
+    def admit_broken(self, x: Reals) -> bool:
         """Carry from now on the worst of the left-out limits that these blocks break. Says whether there were any."""
         program, waiting = self.model.program, self._possible & ~self.sides
         if not waiting.any():
@@ -139,25 +144,51 @@ class Relaxation:
         wanted = np.unique(program.on_products[np.flatnonzero(waiting.any(axis=1))].indices)
         values = program.row_values(self.lifter.products(x, wanted), np.zeros(len(program.linear)))
         held = abs(program.on_products) @ self.lifter.mine[self.geometry.area].astype(float) > 0
-        badness = np.where(waiting & held[:, None], screening.excess(program, values) - max(BROKEN, tolerance), 0)
-        broken = screening.worst_in_each_area(program, badness, self.geometry.layout.site_area)
-        found = np.concatenate(self.ranks.collect(np.flatnonzero(broken)))
-        if len(found):
-            self.sides, self._lifted = self.sides.copy(), None
-            self.sides.flat[found] = True
-        return bool(len(found))
+        waiting &= held[:, None]
+        if not self.ranks.any((screening.excess(program, values)[waiting] > BROKEN).any()):
+            return False
+        # Those that are nearly broken come too, which usually saves another round.
+        joining = screening.worst_few(screening.closeness(program, values) * waiting, self._neighbourhood)
+        found = np.concatenate(self.ranks.collect(np.flatnonzero(joining)))
+        self.sides, self._lifted = self.sides.copy(), None
+        self.sides.flat[found] = True
+        return True
+
+    def _penalised_start(self, request: Request, problem: BlockProblem) -> Solution:
+        """Move a waypoint of an earlier solve onto the penalised problem's path. Where the blocks' slack S has grown by
+        P ⪰ 0, X becomes (X⁻¹ + P / μ)⁻¹, which keeps X S near μ."""
+        assert request.start is not None
+        point = next((each for each in reversed(request.start.path) if each.gap >= request.distance), None)
+        if point is None:
+            return request.start
+        x, s, mean = point.x.copy(), point.s.copy(), point.gap / self.ranks.sum(problem.cone_order.sum())
+        change = problem.cost - problem.matrix.T @ point.y - point.s
+        for _, _, places in by_order(self.lifter.orders):
+            values, vectors = np.linalg.eigh(unpack(change[places]))
+            growth = vectors * np.maximum(values, 0)[:, None] @ vectors.conj().mT
+            shrunk = np.linalg.inv(np.linalg.inv(unpack(x[places])) + growth / mean)
+            x[places], s[places] = pack(shrunk + shrunk.conj().mT) / 2, s[places] + pack(growth)
+        return replace(request.start, path=(point._replace(x=x, s=s),))
 
     def solve(self, request: Request, penalty: Reals | None = None, linearised_at: Reals | None = None) -> Point:
         """`penalty` is added to the blocks' cost. Without it, or linearised loads, the solution's bound is valid."""
+        # A rough solve shows most of the limits that are missing, at half the cost of finding out at the end.
+        rough = request.start is None and request.tolerance < ROUGH and (self._possible & ~self.sides).any()
+        rough = rough and isinstance(self.solver, TreeSolver)  # only it can resume
         while True:
             lifted = self.lift(linearised_at)
             problem, start = lifted.problem, request.start
-            if penalty is not None:
-                problem = replace(problem, cost=problem.cost + np.r_[penalty, np.zeros(len(lifted.columns))])
             if start is not None and self.ranks.any((len(start.y), len(start.x)) != problem.matrix.shape):
                 request = replace(request, start=None)
-            point = Point(self, lifted, self.solver(problem, request))
+            if penalty is not None:
+                problem = replace(problem, cost=problem.cost + np.r_[penalty, np.zeros(len(lifted.columns))])
+                request = replace(request, start=request.start and self._penalised_start(request, problem))
+            point = Point(self, lifted, self.solver(problem, replace(request, tolerance=ROUGH) if rough else request))
             if not point.usable or point.solution.status == "out of time":
                 return point
-            if not self.admit_broken(point.solution.x, point.solution.error):
+            if self.admit_broken(point.solution.x):
+                request = replace(request, start=None)
+            elif rough:
+                rough, request = False, replace(request, start=point.solution, distance=0.0)
+            else:
                 return point

@@ -7,10 +7,11 @@ from feeder3ph.relaxation.discs import Enclosure
 from feeder3ph.relaxation.model import Model
 from feeder3ph.relaxation.program import Kind, Program
 
-# The kinds that can have a row for every node or conductor. Each such row lies within one area.
-NUMEROUS = Kind.VOLTAGE, Kind.FLOW, Kind.UNBALANCE
-# How many of them an area takes at a time, for each kind and side: about two for each phase.
-AT_A_TIME = 6
+# The kinds that can have a row for every node or conductor, each within one area, and how close to its limit such a
+# row must be, at a typical operating point, to be carried from the start: 2% in voltage, 30% in flow and unbalance.
+NUMEROUS = {Kind.VOLTAGE: 0.04, Kind.FLOW: 0.5, Kind.UNBALANCE: 0.5}
+# How many of them an area takes at a time, for each kind, phase and side.
+AT_A_TIME = 3
 
 
 def excess(program: Program, values: Reals) -> Reals:
@@ -18,23 +19,32 @@ def excess(program: Program, values: Reals) -> Reals:
     return np.c_[program.low - values, values - program.high]
 
 
-def can_bind(program: Program, enclosure: Enclosure) -> Reals:
-    """(rows, 2): how far beyond each side the enclosure reaches. A limit for which this is negative never binds."""
+def can_bind(program: Program, enclosure: Enclosure) -> Mask:
+    """(rows, 2): the sides of inequalities that the enclosure reaches."""
     centre = program.on_products @ enclosure.centre + program.constant
     radius = abs(program.on_products) @ enclosure.radius
-    radius[np.isnan(radius) | ~np.isin(program.kind, NUMEROUS)] = np.inf
-    with np.errstate(invalid="ignore"):
-        high = np.where(program.circle, (abs(centre) + radius) ** 2, centre.real + radius) - program.high
-        reach = np.c_[program.low - (centre.real - radius), high]
-    inequality = np.isfinite(np.c_[program.low, program.high]) & (program.low < program.high)[:, None]
-    return np.where(inequality, reach, -np.inf)
+    radius[np.isnan(radius) | ~np.isin(program.kind, list(NUMEROUS))] = np.inf
+    highest = np.where(program.circle, (abs(centre) + radius) ** 2, centre.real + radius)
+    return np.c_[centre.real - radius < program.low, highest > program.high] & (program.low < program.high)[:, None]
 
 
-def worst_in_each_area(program: Program, badness: Reals, site_area: Indices) -> Mask:
-    """(rows, 2): of the sides with positive `badness`, the worst few of each area and kind."""
-    rows, sides = np.nonzero((badness > 0) & np.isin(program.kind, NUMEROUS)[:, None])
-    area = site_area[program.product_site[program.on_products.indices[program.on_products.indptr[rows]]]]
-    group = (area * len(Kind) + program.kind[rows]) * 2 + sides
+def neighbourhoods(model: Model, site_area: Indices) -> Indices:
+    """For each row of a numerous kind, a label shared by those of its kind, area and phase. -1 for other rows."""
+    program = model.program
+    rows = np.flatnonzero(np.isin(program.kind, list(NUMEROUS)))
+    product = program.on_products.indices[program.on_products.indptr[rows]]
+    # A form's last node tells the phase. A form without nodes, of a conductor that carries nothing, may get any.
+    node = program.left.indices[np.maximum(program.left.indptr[product + 1] - 1, 0)]
+    phase = np.r_[model.network.node_phase % 4, 0][np.minimum(node, model.network.size)]
+    labels = np.full(len(program.kind), -1)
+    labels[rows] = (site_area[program.product_site[product]] * len(Kind) + program.kind[rows]) * 4 + phase
+    return labels
+
+
+def worst_few(badness: Reals, neighbourhood: Indices) -> Mask:
+    """(rows, 2): of the sides with positive `badness`, the worst few of each neighbourhood."""
+    rows, sides = np.nonzero((badness > 0) & (neighbourhood >= 0)[:, None])
+    group = 2 * neighbourhood[rows] + sides
     order = np.lexsort((-badness[rows, sides], group))
     taken = order[np.arange(len(order)) - np.searchsorted(group[order], group[order]) < AT_A_TIME]
     chosen = np.zeros(badness.shape, bool)
@@ -42,10 +52,25 @@ def worst_in_each_area(program: Program, badness: Reals, site_area: Indices) -> 
     return chosen
 
 
-def first_choice(model: Model, enclosure: Enclosure, site_area: Indices) -> Mask:
-    """The sides to start with: of those that can bind, all at the ports, and the likeliest of the rest."""
-    program = model.program
-    reach = can_bind(program, enclosure)
-    at_port = (program.kind == Kind.VOLTAGE) & np.isin(program.subject, model.draws.squared)
-    certain = (reach == np.inf) | ((reach > 0) & at_port[:, None])
-    return certain | worst_in_each_area(program, np.where(certain, 0, reach), site_area)
+def closeness(program: Program, values: Reals) -> Reals:
+    """(rows, 2): positive for the sides that are near or beyond their limit."""
+    near = np.zeros(len(Kind))
+    near[list(NUMEROUS)] = list(NUMEROUS.values())
+    return np.maximum(excess(program, values) + near[program.kind, None], 0)
+
+
+def first_choice(model: Model, possible: Mask, neighbourhood: Indices) -> Mask:
+    """The sides to start with. The cuts already hold the voltage at every port without an offer within its limits,
+    so a feeder carries those at the offers, and those that are close in the file's own solution."""
+    program, draws = model.program, model.draws
+    if not model.has_currents:
+        return possible
+    idle = np.zeros(len(program.linear))
+    values = program.row_values(program.products(model.state(model.network.voltages, idle)), idle)
+    offered = (program.kind == Kind.VOLTAGE) & np.isin(program.subject, draws.squared[np.diff(draws.supply.indptr) > 0])
+    certain = (offered | ~np.isin(program.kind, list(NUMEROUS)))[:, None]
+    # Wherever the offers take the voltages, those that are now the most extreme reach their limits first.
+    beyond, voltage = excess(program, values), (program.kind == Kind.VOLTAGE)[:, None] & possible
+    extreme = np.where(voltage, beyond - beyond.max(axis=0, where=voltage, initial=-1.0) + NUMEROUS[Kind.VOLTAGE], 0)
+    likely = np.maximum(closeness(program, values) * possible, extreme)
+    return possible & (certain | worst_few(likely, neighbourhood))

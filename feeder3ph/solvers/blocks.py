@@ -44,6 +44,7 @@ class BlockProblem:
     links: tuple[Link, ...] = ()
     # Where this is g > 0, the row is not enforced: it adds (b - A x)² / 2g to the cost.
     softness: Reals | None = None
+    dual_scale: float = 1.0  # about the size of the dual slacks at the optimum; better too large than too small
     ranks: Ranks = field(default_factory=Ranks)
 
     def bound(self, multipliers: Reals) -> float:
@@ -84,6 +85,7 @@ class BlockProblem:
             matrix=sp.hstack([matrix, slack], format="csr"),
             cost=np.r_[np.zeros(len(self.cost)), np.ones(len(rows))],
             offset=0.0,
+            dual_scale=1.0,
         )
 
     def refuted_by(self, multipliers: Reals) -> bool:
@@ -92,6 +94,15 @@ class BlockProblem:
 
 
 Status = Literal["optimal", "inaccurate", "infeasible", "cut off", "out of time"]
+
+
+class Waypoint(NamedTuple):
+    """An interior point that a solve passed through."""
+
+    gap: float  # x · s, over all ranks
+    x: Reals
+    y: Reals
+    s: Reals
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +116,7 @@ class Solution:
     bound: float
     error: float  # the largest of the residuals and the relative duality gap
     steps: int
+    path: tuple[Waypoint, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -113,7 +125,7 @@ class Request:
 
     tolerance: float = 1e-8
     start: Solution | None = None  # of a nearby problem with the same rows and cones
-    distance: float = 1e-3  # how far that problem is, relative to the objective
+    distance: float = 1e-3  # how far that problem is, in units of the objective; 0 resumes the same problem
     cutoff: float = np.inf  # a bound above this is as good as the optimum
     deadline: Deadline = field(default_factory=Deadline)
     on_step: Callable[[int, float], None] | None = None  # given the step and its error

@@ -19,17 +19,13 @@ from scipy.linalg.lapack import dpotrf
 
 from feeder3ph.arrays import Indices, Reals, Sparse
 from feeder3ph.solvers.blocks import BlockProblem, Link
-from feeder3ph.solvers.hermitian import congruence, starts
+from feeder3ph.solvers.hermitian import congruence, stacked, stacked_congruence, starts
 from feeder3ph.solvers.scaling import Scaling
 
 # Relative shifts of the diagonal, tried in turn on a front. Iterative refinement makes up for them.
 SHIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-3)
 # Cones up to this order enter all fronts through one sparse product; larger ones through a dense product each.
 SMALL_ORDER = 2
-# Rows this sparse, on a cone this large, multiply faster as a sparse matrix.
-SPARSE_DENSITY, SPARSE_ORDER = 0.05, 10
-# Congruence matrices are made this many entries at a time, to stay in cache.
-CHUNK_ENTRIES = 100_000
 
 
 def _compact(indices: Indices) -> Any:
@@ -159,13 +155,12 @@ class SchurTree:
             pointers = columns.indptr[begin[cone] : begin[cone + 1] + 1]
             span = slice(pointers[0], pointers[-1])
             place[front.rows] = np.arange(len(front.rows))
-            rows = np.zeros((len(front.rows), width))
-            rows[place[columns.indices[span]], np.repeat(np.arange(width), np.diff(pointers))] = columns.data[span]
-            used, where = np.flatnonzero(rows.any(axis=1)), None
-            if 2 * len(used) < len(rows):
-                rows, where = rows[used], _square(used)
-            thin = problem.cone_order[cone] >= SPARSE_ORDER and span.stop - span.start < SPARSE_DENSITY * rows.size
-            self._large[cone] = front, where, sp.csr_array(rows) if thin else rows
+            rows = np.zeros((width, len(front.rows)))
+            rows[np.repeat(np.arange(width), np.diff(pointers)), place[columns.indices[span]]] = columns.data[span]
+            used, where = np.flatnonzero(rows.any(axis=0)), None
+            if 2 * len(used) < len(front.rows):
+                rows, where = rows[:, used], _square(used)
+            self._large[cone] = front, where, stacked(rows)
 
         # The small cones' columns, scalars first, in the order that `_small_part` scales them.
         self._small_cones = np.r_[np.flatnonzero(problem.cone_order == 1), np.flatnonzero(problem.cone_order == 2)]
@@ -193,18 +188,17 @@ class SchurTree:
         for front in self.fronts:
             front.dense = None
         for batch in scaling.batches:
-            chunk = max(1, CHUNK_ENTRIES // batch.order**4)
-            for start in range(0, len(batch.cones) if batch.order > SMALL_ORDER else 0, chunk):
-                maps = congruence(batch.factor[start : start + chunk])
-                for cone, scale in zip(batch.cones[start : start + chunk].tolist(), maps, strict=True):
-                    front, where, rows = self._large[cone]
-                    scaled = rows @ scale
-                    if front.dense is None and where is None:
-                        front.dense = scaled @ scaled.T
-                        continue
-                    if front.dense is None:
-                        front.dense = np.zeros((len(front.rows),) * 2)
-                    front.dense[where or ...] += scaled @ scaled.T
+            if batch.order <= SMALL_ORDER:
+                continue
+            for cone, inner, outer in zip(batch.cones.tolist(), *stacked_congruence(batch.factor), strict=True):
+                front, where, rows = self._large[cone]
+                scaled = (outer @ (inner @ rows).reshape(batch.order, 2 * batch.order, -1)).reshape(batch.order**2, -1)
+                if front.dense is None and where is None:
+                    front.dense = scaled.T @ scaled
+                    continue
+                if front.dense is None:
+                    front.dense = np.zeros((len(front.rows),) * 2)
+                front.dense[where or ...] += scaled.T @ scaled
         places, values, begin = self._small_part(scaling) if self._small.nnz else (None, None, [])
         for k, front in enumerate(self.fronts):
             if front.dense is None:

@@ -32,6 +32,25 @@ def congruence(factor: Complexes) -> Reals:
     return (outer.real + outer.imag.swapaxes(-3, -4)).reshape(*batch, n * n, k * k)
 
 
+def stacked(columns: Reals) -> Reals:
+    """m packed matrices V, given as (n², m), laid out for `stacked_congruence`: [Vᵀ; V] as (2n, n · m)."""
+    order = isqrt(len(columns))
+    cube = columns.reshape(order, order, -1)
+    return np.concatenate([cube.transpose(1, 0, 2), cube]).reshape(2 * order, -1)
+
+
+def stacked_congruence(factor: Complexes) -> tuple[Reals, Reals]:
+    """Two real matrices that apply Rᴴ A R to a whole stack in two products, at a cost of n³ for each A.
+
+    With R = P + jQ, the packed result is Pᵀ (V P + Vᵀ Q) + Qᵀ (V Q - Vᵀ P). For R of shape (count, n, n),
+    `outer @ (inner @ stack).reshape(n, 2n, m)` holds its transpose, for each of the m matrices.
+    """
+    real, imaginary = factor.real.mT, factor.imag.mT
+    outer = np.concatenate([real, imaginary], axis=-1)
+    inner = np.concatenate([outer, imaginary, -real], axis=-1)
+    return inner.reshape(len(factor), outer.shape[-1], outer.shape[-1]), outer
+
+
 def bilinear(left: Complexes, right: Complexes) -> Complexes:
     """For rows l and r of shape (..., n), the complex row c with l Z rᴴ = c · pack(Z)."""
     outer = left[..., :, None] * right.conj()[..., None, :]

@@ -8,19 +8,22 @@ through (M + g) Δy = r_p - A R (T - r̃_d) Rᴴ. Ranks exchange overlap data in
 so any number of them takes the same steps.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from feeder3ph.arrays import Reals
-from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Status
+from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Status, Waypoint
 from feeder3ph.solvers.fronts import SchurTree
-from feeder3ph.solvers.hermitian import identity, least_eigenvalues
+from feeder3ph.solvers.hermitian import identity
 from feeder3ph.solvers.scaling import Scaling
 
 MAX_STEPS = 120
 # Near the limit of precision, this many steps without a better iterate end the solve.
 PATIENCE, NEARLY_DONE = 4, 1e-5
+# A warm start that has not halved its residuals in this many steps was too close to the boundary: start cold.
+TRIAL_STEPS = 4
 REFINEMENTS = 3
 # The duality gap is relative to the objective, or to this if the objective is smaller.
 SMALLEST_OBJECTIVE = 1e-2
@@ -58,22 +61,20 @@ class Iterate:
         self.softness = None if problem.softness is None else problem.softness[schur.row_order]
         self.unit = identity(problem.cone_order)
         self.degree = self.ranks.sum(problem.cone_order.sum())
+        self.path: list[Waypoint] = []
         self.x, self.y, self.s = self._start()
         self.scaling = Scaling(problem.cone_order, self.x, self.s)
         self.broken = False
 
     def _start(self) -> tuple[Reals, Reals, Reals]:
-        problem, start = self.problem, self.request.start
-        if start is None:
-            return self.unit.copy(), np.zeros(len(self.rhs)), self.unit.copy()
-        # Step back from the old optimum into the cones, as far as the new one may be.
-        y = start.y[self.schur.row_order]
-        inside = []
-        for vector, margin in ((start.x, 1.0), (problem.cost - self.transposed @ y, 1.0)):
-            outside = np.maximum(-least_eigenvalues(vector, problem.cone_order), 0)
-            lift = np.repeat(1.5 * outside + margin * self.request.distance, problem.cone_order**2)
-            inside.append(vector + lift * self.unit)
-        return inside[0], y, inside[1]
+        """A cold start, or the last point on an earlier solve's path that is still as far inside as the problem has
+        moved. Such a point is well centred, which an optimum pushed back into the cones is not."""
+        path = self.request.start.path if self.request.start else ()
+        for waypoint in reversed(path):
+            if waypoint.gap >= self.request.distance:
+                self.path = [earlier for earlier in path if earlier.gap > waypoint.gap]
+                return waypoint.x, waypoint.y[self.schur.row_order], waypoint.s
+        return self.unit, np.zeros(len(self.rhs)), self.problem.dual_scale * self.unit
 
     def _give(self, y: Reals) -> Reals | float:
         return 0.0 if self.softness is None else self.softness * y
@@ -132,16 +133,14 @@ class Iterate:
         least, greatest = self._extremes(affine.scaled_x)
         primal, dual = self._lengths(least, -1 - greatest, 1.0)  # Δs̃ = -Λ - Δx̃
         reached = self.ranks.sum((point + primal * affine.scaled_x) @ (point + dual * affine.scaled_s))
-        shortest = min(primal, dual)
-        centring = min(1.0, max(reached / now.complementarity, 0.0) ** max(1.0, 3 * shortest**2))
+        centring = min(1.0, max(reached / now.complementarity, 0.0) ** 3)
 
         centre = centring * now.complementarity / self.degree * self.unit
         target = scaling.corrector(centre, affine.scaled_x, affine.scaled_s)
         accuracy = max(now.primal_residual, self.request.tolerance) / 10
         move = self._direction(scaling.unscale_primal(target - residual), target, residual, accuracy)
-        fraction = 0.9 + 0.09 * shortest
+        fraction = 0.9 + 0.09 * min(primal, dual)
         primal, dual = self._lengths(self._extremes(move.scaled_x)[0], self._extremes(move.scaled_s)[0], fraction)
-        self.last = primal, dual, centring
         try:
             scaling.move_to(point + primal * move.scaled_x, point + dual * move.scaled_s)
         except np.linalg.LinAlgError:
@@ -165,7 +164,15 @@ class TreeSolver:
         if self._analysed is None or self._analysed[0] is not problem.matrix:
             self._analysed = problem.matrix, SchurTree(problem)
         with np.errstate(all="ignore"):
-            return _iterate(Iterate(problem, self._analysed[1], request))
+            solution = _iterate(Iterate(problem, self._analysed[1], request))
+            if (
+                request.start
+                and solution.status == "inaccurate"
+                and solution.error > max(NEARLY_DONE, request.tolerance)
+            ):
+                again = _iterate(Iterate(problem, self._analysed[1], replace(request, start=None)))
+                solution = replace(again, steps=solution.steps + again.steps)
+        return solution
 
 
 def _iterate(point: Iterate) -> Solution:
@@ -173,10 +180,13 @@ def _iterate(point: Iterate) -> Solution:
     ceiling = problem.ceiling()
     status: Status = "inaccurate"
     best, best_step = (np.inf, point.x, point.multipliers(), np.nan), 0
+    residuals = []
     for step in range(MAX_STEPS):
         now = point.measure()
         if request.on_step:
             request.on_step(step, now.error)
+        if now.error < np.inf:
+            point.path.append(Waypoint(now.complementarity, point.x, point.multipliers(), point.s))
         if now.error < best[0]:
             best, best_step = (now.error, point.x, point.multipliers(), now.primal), step
         if now.dual > min(ceiling, request.cutoff):
@@ -184,13 +194,18 @@ def _iterate(point: Iterate) -> Solution:
             if bound > ceiling:
                 return Solution("infeasible", point.x, point.multipliers(), np.inf, np.inf, now.error, step)
             if bound > request.cutoff:
-                return Solution("cut off", point.x, point.multipliers(), now.primal, bound, now.error, step)
+                return Solution(
+                    "cut off", point.x, point.multipliers(), now.primal, bound, now.error, step, tuple(point.path)
+                )
         if now.error <= request.tolerance or now.late:
             status = "optimal" if now.error <= request.tolerance else "out of time"
             break
         if now.error == np.inf or step - best_step >= PATIENCE * (1 if best[0] < NEARLY_DONE else 8):
             break
+        residuals.append(max(now.primal_residual, now.dual_residual))
+        if request.start and step == TRIAL_STEPS and residuals[-1] > max(residuals[0] / 2, NEARLY_DONE):
+            break
         point.step(now)
     error, x, y, objective = best
     bound = problem.bound(y) if best_step == step else max(problem.bound(y), problem.bound(point.multipliers()))
-    return Solution(status, x, y, objective, bound, error, step)
+    return Solution(status, x, y, objective, bound, error, step, tuple(point.path))

@@ -1,0 +1,188 @@
+"""Convex iteration with each rank as a party of its own, agreeing with its neighbours by ADMM.
+
+Plain ADMM from nothing is too slow, so it starts from a power flow: the boundary values are that state's, and the
+multipliers its marginal prices. The ranks first agree on the relaxation, which gives the bound, and then on rank one.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from feeder3ph.arrays import Complexes, Reals
+from feeder3ph.methods.convex_iteration import direction
+from feeder3ph.methods.job import Guess, Job, Outcome
+from feeder3ph.methods.polish import cold_starts, settled
+from feeder3ph.methods.verify import operate
+from feeder3ph.network.powerflow import PowerFlowError
+from feeder3ph.relaxation.currents import CurrentCoordinates
+from feeder3ph.relaxation.lifting import Lifted
+from feeder3ph.relaxation.relaxed import Point
+from feeder3ph.relaxation.smooth import Basis, Smooth, adjoint
+from feeder3ph.solvers.admm import Boundary, Consensus
+from feeder3ph.solvers.blocks import Request, Solution
+from feeder3ph.solvers.hermitian import bilinear, pack, unpack
+
+STIFFNESS = 0.2  # the first ρ; plain voltages, being stiffer than currents, get a hundred times this
+REGION_TOLERANCE = 1e-8
+SHARE_FOR_BOUND = 0.6  # of the rounds
+NEARLY = 1e-3  # a residual at which the relaxation's cost can be believed
+# Keyed by whether a polish follows: the residual that counts as agreement, and the ratio that counts as rank one.
+AGREED, RANK_ONE = {True: 2e-5, False: 1e-6}, {True: 1e-5, False: 1e-6}
+WEIGHT, GROWTH, ROUNDS_PER_DIRECTION, SETTLED = 0.003, 4.0, 30, 1e-4
+
+
+def _power_flow(job: Job) -> tuple[Complexes, Complexes]:
+    """All areas' z with the offers idle, and the marginal cost ν of each overlap coordinate, in Re(conj(ν) · overlap)."""
+    model, coordinates = job.model, job.geometry.coordinates
+    guess = settled(model, cold_starts(model)[1])
+    if not isinstance(coordinates, CurrentCoordinates):
+        return np.concatenate([guess.voltages[chart.states] for chart in coordinates.charts]), np.zeros(
+            coordinates.ties.shape[0]
+        )
+    basis, balances = Basis.of(model, job.geometry), 2 * len(model.draws)
+    smooth, at = (
+        Smooth(model, basis, np.arange(balances)),
+        basis.unknowns(model.state(guess.voltages, guess.variables), guess.variables),
+    )
+    free = basis.ties.shape[1]
+    real, imaginary = adjoint(sp.vstack([smooth.jacobian(at)[:, :free], basis.ties]), smooth.gradient(at)[:free])[
+        balances:
+    ].reshape(2, -1)
+    return basis.split(at)[0], np.nan_to_num(real + 1j * imaginary)[:-1]
+
+
+def _overlap_prices(coordinates: CurrentCoordinates, area: int, z: Complexes, marginal: Complexes) -> Reals:
+    """The packed Y that gives the overlap o its marginal cost, Y o = -ν / 2. As far as it can, Y is a price on the
+    real and reactive power that crosses each node, which leaves each region a problem like the whole."""
+    chart, norton = coordinates.charts[area], coordinates.nortons[area]
+    shared, slope = chart.own @ z, -marginal / 2
+    voltages = chart.rows[: len(norton.outlet)] @ np.linalg.pinv(chart.own)
+    currents = norton.admittance @ voltages
+    currents[:, len(shared) - norton.outlet.shape[1] :] += norton.outlet
+    power = bilinear(voltages, currents)
+    forms = unpack(np.vstack([power.real, power.imag]))
+    slopes = (forms @ shared).T
+    prices = np.linalg.lstsq(np.vstack([slopes.real, slopes.imag]), np.r_[slope.real, slope.imag], rcond=1e-6)[0]
+    rest, unit = slope - slopes @ prices, shared / np.vdot(shared, shared).real
+    half = np.outer(rest - np.vdot(shared, rest).real * unit / 2, unit.conj())
+    return pack(np.tensordot(prices, forms, 1) + half + half.conj().T)
+
+
+def _start(job: Job) -> tuple[Point, Reals]:
+    """The power flow as a point of the relaxation, and multipliers for its rows."""
+    relaxation, coordinates = job.relaxation, job.geometry.coordinates
+    lifted, lifter, (z, marginal) = relaxation.lift(), relaxation.lifter, _power_flow(job)
+    vectors, x, y = (
+        np.split(z, coordinates.start[1:-1]),
+        np.zeros(len(lifted.problem.cost)),
+        np.zeros(len(lifted.problem.rhs)),
+    )
+    for area in lifter.areas.tolist():
+        block = pack(np.outer(vectors[area], vectors[area].conj()))
+        x[lifter.begin[area] : lifter.begin[area] + len(block)] = block
+    marginals = np.split(marginal, np.cumsum([len(chart.above) for chart in coordinates.charts]))
+    for child, rows in lifter.edges.items():
+        if isinstance(coordinates, CurrentCoordinates):
+            y[len(lifted.held_rows) + rows] = _overlap_prices(coordinates, child, vectors[child], marginals[child])
+    return Point(relaxation, lifted, Solution("optimal", x, y, np.nan, -np.inf, 0.0, 0)), y
+
+
+class Negotiation:
+    def __init__(self, job: Job) -> None:
+        self.job, self.relaxation = job, job.relaxation
+        self.point, prices = _start(job)
+        boundary = Boundary(self.point.lifted.problem)
+        stiffness = STIFFNESS * (1 if job.model.has_currents else 100)
+        self.consensus = Consensus(boundary, boundary.values(self.point.solution.x), prices[boundary.rows], stiffness)
+        self.bound, self.failed = -np.inf, False
+
+    def may_go_on(self, share_of_rounds: float = 1.0) -> bool:
+        return (
+            not (self.job.late() or self.failed)
+            and self.consensus.rounds < share_of_rounds * self.job.options.max_rounds
+        )
+
+    def round(self, lifted: Lifted, penalty: Reals | None = None) -> None:
+        job, consensus, cost = self.job, self.consensus, lifted.problem.cost
+        if lifted is not self.point.lifted:
+            consensus.move_to(Boundary(lifted.problem))
+        if penalty is not None:
+            cost = cost + np.r_[penalty, np.zeros(len(lifted.columns))]
+        request = Request(REGION_TOLERANCE, consensus.solution, deadline=job.deadline)
+        self.point = Point(self.relaxation, lifted, consensus.round(cost, job.solver, request))
+        self.failed = job.ranks.any(not self.point.usable)
+        if penalty is None:
+            self.bound = max(self.bound, consensus.boundary.bound(self.point.solution.y))
+        job.note("admm", consensus.rounds, self.point.cost, self.bound, residual=consensus.primal_residual)
+
+    def admit_broken(self) -> bool:
+        return not self.failed and self.relaxation.admit_broken(self.point.solution.x)
+
+    def relax(self) -> None:
+        """Agree on the plain relaxation, until its bound is close enough to serve the gap that was asked for."""
+        consensus, gap = self.consensus, self.job.options.target_gap
+        while self.may_go_on(SHARE_FOR_BOUND) and self.bound < np.inf:
+            self.round(self.relaxation.lift())
+            settled = (
+                self.point.cost - self.bound < gap / 4 * abs(self.point.cost) and consensus.primal_residual < NEARLY
+            )
+            if (settled or consensus.rounds % 5 == 1) and self.admit_broken():
+                continue
+            if settled:
+                return
+
+    def iterate(self) -> bool:
+        """Convex iteration, with a new direction each time the ranks nearly agree. Says whether it converged."""
+        consensus, polish = self.consensus, self.job.options.polish
+        weights, agreed, before = WEIGHT * self.relaxation.area_shares(), AGREED[polish], np.inf
+        while self.may_go_on():
+            penalty = direction(self.point, weights)
+            lifted = self.relaxation.lift(None if polish else self.point.squared_voltages())
+            consensus.forget()
+            for _ in range(ROUNDS_PER_DIRECTION):
+                self.round(lifted, penalty)
+                if consensus.residual < agreed or not self.may_go_on():
+                    break
+            if self.admit_broken() or self.failed:
+                continue
+            if self.point.rank_ratio > RANK_ONE[polish]:
+                weights = weights * GROWTH
+            elif consensus.residual < agreed and abs(before - self.point.cost) < SETTLED * abs(self.point.cost):
+                return True
+            before = self.point.cost
+        return False
+
+
+def _own_cost(job: Job, guess: Guess) -> float | None:
+    """What the dispatch that the ranks agreed on costs in a power flow."""
+    try:
+        return operate(job.model, job.model.offers.power(guess.variables), guess.voltages).cost
+    except PowerFlowError:
+        return None
+
+
+def run(job: Job) -> Outcome:
+    if job.relaxation.enclosure.empty:
+        return Outcome(bound=np.inf)
+    talks = Negotiation(job)
+    talks.relax()
+    converged, consensus = talks.bound < np.inf and talks.iterate(), talks.consensus
+    if talks.bound == np.inf:
+        return Outcome(bound=np.inf)
+    guesses = [] if talks.failed or not consensus.rounds else [Guess(talks.point.variables(), talks.point.voltages())]
+    report = {
+        "converged": converged,
+        "rounds": consensus.rounds,
+        "overlap_residual": consensus.primal_residual if guesses else None,
+        "dual_residual": consensus.dual_residual if guesses else None,
+        "cost": job.ranks.from_first(lambda: _own_cost(job, guesses[0])) if guesses else None,
+    }
+    cause = "a region could not be solved" if talks.failed else "it ran out of rounds"
+    cause = "it ran out of time" if job.late() else cause
+    warning = f"ADMM did not converge: {cause} after {consensus.rounds} rounds, with overlaps {consensus.primal_residual:.1e} apart."
+    return Outcome(
+        guesses,
+        talks.bound if talks.bound > -np.inf else None,
+        talks.point.rank_ratio if guesses else None,
+        warnings=() if converged else (warning,),
+        admm=report,
+    )

@@ -1,0 +1,43 @@
+"""The ranges within which a relaxation holds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feeder3ph.arrays import Reals
+from feeder3ph.relaxation.model import Model
+
+
+class Box(NamedTuple):
+    lower: Reals  # of the variables
+    upper: Reals
+    low: Reals  # of |u| at the ports
+    high: Reals
+    gauged: Reals | None = None  # (2, 3, gauges): the least and the most of P, Q and W, if gauges are in use
+
+    @classmethod
+    def of(cls, model: Model) -> "Box":
+        limits, count, at = model.case.voltage_limits, len(model.offers.owner), model.draws.squared
+        return cls(np.zeros(count), np.ones(count), limits.low[at], limits.high[at])
+
+    def with_gauges(self, model: Model) -> "Box":
+        limits, at = model.case.voltage_limits, model.gauges.limit
+        unknown = np.full(len(at), np.inf)
+        return self._replace(
+            gauged=np.array([[-unknown, -unknown, limits.low[at] ** 2], [unknown, unknown, limits.high[at] ** 2]])
+        )
+
+    @property
+    def ranges(self) -> Reals:
+        """(2, n): the ranges that can be cut down or split. The variables' come first, then the gauges' P, Q and W."""
+        gauged = np.zeros((2, 0)) if self.gauged is None else self.gauged.reshape(2, -1)
+        return np.hstack([[self.lower, self.upper], gauged])
+
+    def with_ranges(self, ranges: Reals) -> "Box":
+        count = len(self.lower)
+        gauged = None if self.gauged is None else ranges[:, count:].reshape(self.gauged.shape)
+        return self._replace(lower=ranges[0, :count], upper=ranges[1, :count], gauged=gauged)
+
+    @property
+    def empty(self) -> bool:
+        return bool((self.low > self.high).any() or np.greater(*self.ranges).any())

@@ -90,6 +90,12 @@ class AngleLimit:
     low_deg: float
     high_deg: float
 
+    @property
+    def range_deg(self) -> tuple[float, float]:
+        """A limit within a quarter turn is held as a half-plane, which also rules out angles half a turn from it."""
+        low, high = self.low_deg, self.high_deg
+        return max(low, high - 180) if abs(high) < 90 else low, min(high, low + 180) if abs(low) < 90 else high
+
 
 @dataclass(frozen=True)
 class UnbalanceLimit:

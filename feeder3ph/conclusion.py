@@ -1,6 +1,7 @@
 """From a bound and a verified point to the verdict: OpenDSS's confirmation, the status, and the tables."""
 
 from dataclasses import dataclass, field
+from decimal import ROUND_UP, Context
 from typing import Any
 
 import numpy as np
@@ -77,9 +78,8 @@ def _found(job: Job, feeder: Feeder | None, best: Verified, bound: float | None)
         lower = min(bound * model.unit, operation.cost)
         gap = relative_gap(operation.cost, lower)
         verdict.fields |= {"lower_bound": lower, "gap": gap if np.isfinite(gap) else None}
-        verdict.message = (
-            f"A power flow confirms the dispatch, and no dispatch is better by more than {operation.cost - lower:.3g}"
-        )
+        most = Context(prec=3, rounding=ROUND_UP).create_decimal(operation.cost - lower)
+        verdict.message = f"A power flow confirms the dispatch, and no dispatch is better by more than {float(most):g}"
         verdict.message += " kW" if model.case.objective == "losses" else " $/h"
         verdict.status = "optimal" if gap <= target else "feasible"
         verdict.message += "." if gap <= target else f", which is more than the gap of {target:g} allows."

@@ -88,7 +88,7 @@ def sweep_cost(sweep: Any, against: str | None = None) -> Figure:
 
     The default is the column that takes the most values.
     """
-    return sweep_figures.cost(_rows(sweep.summary), _axis(sweep, against), getattr(sweep, "objective", None))
+    return sweep_figures.cost(_rows(sweep.summary), _axis(sweep, against), sweep.objective)
 
 
 def sweep_dispatch(sweep: Any, against: str | None = None) -> Figure:

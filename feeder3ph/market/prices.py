@@ -4,7 +4,7 @@ The Lagrangian is the objective, plus the voltage limits' terms, plus the conges
 power flow equations F(x) = 0 hold. For each of the three, one adjoint solve, F'ᵀ ν = -∇(term), gives its response to
 an extra load anywhere. On a feeder a load ΔS across U draws conj(ΔS / U), so with ν the multipliers of Kirchhoff's
 law it costs Re(Δν ΔS / U). The objective's response is split again: `energy` is the price of the substation phase
-that supplies most of the extra load, and `loss` is the rest.
+that supplies the extra load (the mean, where phases share it about evenly), and `loss` is the rest.
 
 Prices are complex here: $/kWh + j $/kvarh.
 """
@@ -25,6 +25,8 @@ VOLTAGE_KINDS = Kind.VOLTAGE, Kind.UNBALANCE
 CONGESTION_KINDS = Kind.FLOW, Kind.EXCHANGE, Kind.ANGLE
 # Across less than this, as from a neutral to earth, no power can be drawn and there is no price.
 LEAST_VOLTAGE_PU = 0.05
+# A phase shares in supplying a load if it carries this much of what the busiest does.
+MAIN_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +52,10 @@ class Prices:
         objective, voltage, congestion = response[:3]
         energy = np.full(len(node), self.tariff[0])
         if self.model.has_currents:
+            # Between two phases, or behind a delta winding, the load is shared. Above the meter it has no supplier.
             supplied = response[3:].real
-            energy = np.where(supplied.sum(axis=0) > 0.5, self.tariff[supplied.argmax(axis=0)], 0)  # 0 above the meter
+            main = (supplied > MAIN_SHARE * supplied.max(axis=0)) & (supplied.sum(axis=0) > 0.5)
+            energy = self.tariff @ main / np.maximum(main.sum(axis=0), 1)
             objective = objective - (self.model.case.objective == "losses")  # the extra load itself is no loss
         return np.where(exists, [energy, objective - energy, voltage, congestion], complex(np.nan, np.nan))
 

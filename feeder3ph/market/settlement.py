@@ -25,7 +25,7 @@ def settle(prices: Prices, operation: Operation) -> Table:
     accounts: dict[tuple[str, str], list] = {}
 
     def book(name: str, role: str, power: complex, price: complex, cost: float) -> None:
-        paid = (power * price.conjugate()).real if np.isfinite(price) else 0.0
+        paid = (power * price.conjugate()).real if power else 0.0
         account = accounts.setdefault((name, role), [0j, 0.0, 0.0])
         account[:] = account[0] + power, account[1] + paid, account[2] + cost
 

@@ -54,7 +54,8 @@ def voltage_tables(model: Model, voltages: Complexes, prices: Prices | None = No
         for column, value in zip(nodes.values(), (name, phase, 0.0, *[None] * (len(PRICES) + 3)), strict=True):
             column.append(value)
 
-    node, other = np.sort([limits.node[~grounded], limits.other[~grounded]], axis=0)
+    node, other = limits.node[~grounded], limits.other[~grounded]
+    node, other = np.where(network.node_phase[node] < network.node_phase[other], [node, other], [other, node])
     parts = prices.across(node, other) if prices else np.full((4, len(node)), UNKNOWN)
     across = abs(voltages[node] - voltages[other]) / limits.nominal[~grounded]
     phases, limit_columns = (

@@ -21,7 +21,7 @@ from feeder3ph.solvers.admm import Boundary, Consensus
 from feeder3ph.solvers.blocks import Request, Solution
 from feeder3ph.solvers.hermitian import bilinear, pack, unpack
 
-STIFFNESS = 0.2  # the first ρ; plain voltages, being stiffer than currents, get a hundred times this
+STIFFNESS = 0.05  # the first ρ; plain voltages, being stiffer than currents, get a hundred times this
 REGION_TOLERANCE = 1e-8
 SHARE_FOR_BOUND = 0.6  # of the rounds
 NEARLY = 1e-3  # a residual at which the relaxation's cost can be believed

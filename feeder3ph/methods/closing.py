@@ -41,13 +41,13 @@ class Node:
 
 
 class Search:
-    def __init__(self, job: Job, root: Point, incumbent: Incumbent) -> None:
+    def __init__(self, job: Job, root: Point, incumbent: Incumbent, allowance: float) -> None:
         self.job, self.incumbent, self._sides = job, incumbent, root.relaxation.sides
         self._serial, self._prober = count(), Prober()
         box = root.relaxation.enclosure.box.with_gauges(job.model)
         self.open = [Node(root.solution.bound, next(self._serial), box, PATIENCE + 1)]
         self.stuck = np.inf  # the least bound of the nodes that could not be improved
-        self.steps = self.nodes = 0
+        self.allowance, self.nodes = allowance, 0  # the solver steps that are left
         self._next_polish = 1.0
 
     @property
@@ -75,7 +75,7 @@ class Search:
     def visit(self) -> None:
         """Work on the open node with the lowest bound."""
         job, node = self.job, heapq.heappop(self.open)
-        self.nodes, self.steps = self.nodes + 1, self.steps + STEPS_PER_SOLVE
+        self.nodes, self.allowance = self.nodes + 1, self.allowance - STEPS_PER_SOLVE
         relaxation = Relaxation(job.model, job.geometry, job.solver, node.box, self._sides)
         box = relaxation.enclosure.box
         if box.empty:
@@ -112,7 +112,8 @@ class Search:
             if left[:count] @ survey.concern[:count] < SHRUNK * survey.concern[:count].sum():
                 return self._push(bound, box, ranges, node.patience)
         if patience:
-            self.steps += self._prober.tighten(point, survey, ranges, target, self.job.deadline)
+            spare = self.allowance - 2 * STEPS_PER_SOLVE  # the probes count only once another solve has used them
+            self.allowance -= self._prober.tighten(point, survey, ranges, target, spare, self.job.deadline)
             return self._push(bound, box, ranges, patience)
         which = int(np.argmax(survey.blame * (np.diff(ranges, axis=0)[0] > NARROWEST)))
         self._split(bound, box, ranges, which, survey.value[which])
@@ -128,8 +129,8 @@ def close_gap(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
     step_seconds = 1e-6 * float(solver_work(job.geometry.shape).sum())
     allowance = np.inf if asked else min(DEFAULT_STEPS, DEFAULT_SECONDS / step_seconds)
     patience = Deadline(PURSUIT_SECONDS if job.options.time_limit is None else None)
-    search = Search(job, outcome.root, incumbent)
-    while search.open and search.open[0].bound < search.target and search.steps + STEPS_PER_SOLVE <= allowance:
+    search = Search(job, outcome.root, incumbent, allowance)
+    while search.open and search.open[0].bound < search.target and search.allowance >= STEPS_PER_SOLVE:
         if job.late() or job.ranks.any(patience.passed):
             break
         search.visit()

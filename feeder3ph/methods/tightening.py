@@ -109,8 +109,10 @@ class Prober:
     def __init__(self) -> None:
         self._luck: Reals = np.ones(1)
 
-    def tighten(self, point: Point, survey: Survey, ranges: Reals, target: float, deadline: Deadline) -> int:
-        """Narrow `ranges` in place. Returns the solver's steps."""
+    def tighten(
+        self, point: Point, survey: Survey, ranges: Reals, target: float, allowance: float, deadline: Deadline
+    ) -> int:
+        """Narrow `ranges` in place, within an `allowance` of solver steps. Returns the steps taken."""
         self._luck = np.minimum(np.broadcast_to(self._luck, ranges.shape) * RECOVERY, 1)
         distance = np.maximum([survey.value - ranges[0], ranges[1] - survey.value], 0)
         promise = survey.concern * self._luck * np.minimum(5 * distance / (ranges[1] - ranges[0] + TINY), 1)
@@ -118,7 +120,7 @@ class Prober:
         promise[reach < SHORTEST_REACH] = 0
         for chosen in np.argsort(-promise.ravel(), kind="stable")[:PROBES_PER_ROUND].tolist():
             end = side, which = divmod(chosen, ranges.shape[1])
-            if not promise[end] > 0:
+            if not promise[end] > 0 or steps >= allowance:
                 break
             outward = 2 * side - 1
             found, taken = _probe(point, which, outward * reach[end], target, deadline)

@@ -118,7 +118,7 @@ def _readings(model: Model, voltages: Complexes, currents: Complexes, metered_kw
 
     angles = case.angle_limits
     turn = voltages[[limit.node for limit in angles]] * voltages[[limit.other for limit in angles]].conj()
-    ends_deg = [limit.low_deg for limit in angles], [limit.high_deg for limit in angles]
+    ends_deg = np.array([limit.range_deg for limit in angles]).reshape(-1, 2).T
     add(
         Kind.ANGLE,
         [k.name for k in angles],

@@ -44,12 +44,12 @@ def conductors(network: Network) -> Conductors:
 
 def _tabulate(network: Network) -> Conductors:
     elements: tuple[Branch | Source, ...] = (*network.branches, *network.sources)
-    counts = np.array([len(element.nodes) for element in elements])
+    counts = np.array([len(element.nodes) for element in elements], int)
     first, owner = np.r_[0, np.cumsum(counts)], np.repeat(np.arange(len(elements)), counts)
-    node = np.concatenate([element.nodes for element in elements]).astype(int)
+    node = np.concatenate([counts[:0], *(element.nodes for element in elements)])
     rows = np.repeat(np.arange(len(node)), counts[owner])
     within = np.arange(len(rows)) - np.r_[0, np.cumsum(counts[owner])][rows]
-    values = [element.admittance.ravel() for element in elements]
+    values = [counts[:0], *(element.admittance.ravel() for element in elements)]
     values += [-source.admittance @ source.emf for source in network.sources]
     driven = np.arange(first[len(network.branches)], len(node))
     places = np.r_[rows, driven], np.r_[node[first[owner[rows]] + within], np.full(len(driven), network.size)]

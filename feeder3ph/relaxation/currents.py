@@ -57,6 +57,17 @@ class CurrentCoordinates(Coordinates):
         """All areas' z, when t = 1 and the ports carry these currents."""
         return self._solver.solve(np.r_[1.0, currents, np.zeros(self.ties.shape[0])].astype(complex))
 
+    def traces(self, bounds: Reals, largest_current: float) -> Reals:
+        """Bounds on each |z|², from bounds on every coordinate. Those are poor along the weakest directions, where it
+        helps that no |j| exceeds the largest port current, and no |u| its parent's |z|."""
+        squares, traces = (bounds**2).tolist(), [0.0] * len(self.nortons)
+        places = zip(self.start.tolist(), self.voltage_gain, self.nortons, self.layout.parent.tolist(), strict=False)
+        for area, (first, gain, norton, parent) in enumerate(places):
+            split, groups = first + len(gain), len(norton.ports) + len(norton.children)
+            traces[area] = min(sum(squares[first:split]), traces[parent] if area else np.inf)
+            traces[area] += min(sum(squares[split : split + norton.compress.shape[1]]), groups * largest_current**2)
+        return np.array(traces)
+
     def voltages(self, vectors: list[Complexes], network: Network) -> Complexes:
         """Only the currents are read from the vectors, so the voltages obey the network exactly."""
         return self.to_state[: self.nodes] @ self.from_currents(self._stitch(vectors, self.nodes)[self.nodes + 1 :])

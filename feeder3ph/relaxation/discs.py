@@ -102,7 +102,7 @@ class Discs:
         forms, count = self._forms @ point, len(self._right)
         left, right, left_radius, right_radius = forms[:count], forms[self._right], radii[:count], radii[self._right]
         product_radius = abs(left) * right_radius + abs(right) * left_radius + left_radius * right_radius
-        trace = np.add.reduceat((abs(point) + radii[len(forms) :]) ** 2, coordinates.start[:-1])
+        trace = coordinates.traces(abs(point) + radii[len(forms) :], float((abs(current) + radius).max(initial=0)))
         centre, gauged = left * right.conj(), box.gauged
         if gauged is not None:
             at = np.array([model.gauges.power, model.gauges.power, model.gauges.squared])

@@ -17,11 +17,11 @@ from feeder3ph.arrays import Indices, Reals
 from feeder3ph.parallel import Ranks
 from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver
 
-MEMORY = 30
-REGULARISATION = 1e-8
-SAFEGUARD = 2.0  # an extrapolation that lets the step grow by more than this is undone
+MEMORY = 10
+REGULARISATION = 1e-5
+SAFEGUARD = 1.3  # an extrapolation that lets the step grow by more than this is undone
 # Residual balancing: every so many rounds, ρ follows the ratio of the residuals if that is beyond this.
-BALANCE_EVERY, IMBALANCE = 10, 10.0
+BALANCE_EVERY, IMBALANCE = 10, 50.0
 
 
 class Boundary:

@@ -5,6 +5,7 @@ S becomes the real [[Re S, -Im S], [Im S, Re S]]. x is read from the multipliers
 are proved from y by our own arithmetic, whatever status the solver gives.
 """
 
+import signal
 import warnings
 from functools import cache
 from typing import Any
@@ -19,6 +20,7 @@ from feeder3ph.solvers.hermitian import starts, unpack
 
 # SCS is a first-order method, and takes very long over digits beyond these.
 SCS_TOLERANCE = 1e-6
+SCS_INTERRUPTED = -5
 SHORTEST_LIMIT_SECONDS = 1e-3  # SCS reads a limit of 0 as none
 
 
@@ -75,7 +77,12 @@ class ExternalSolver:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # inaccuracy is measured below, and reported as a status
-                dual.solve(solver=self.name.upper(), **_options(self.name, request))
+                options = _options(self.name, request)
+                data, chain, inverse = dual.get_problem_data(self.name.upper(), solver_opts=options)
+                answer = chain.solve_via_data(dual, data, solver_opts=options)
+                if self.name == "scs" and answer["info"]["status_val"] == SCS_INTERRUPTED:
+                    signal.raise_signal(signal.SIGINT)  # SCS took the Ctrl-C for itself
+                dual.unpack_results(answer, chain, inverse)
         except Exception as error:
             if "license" in str(error).lower():
                 raise InputError(

@@ -18,10 +18,12 @@ class Sweep(pd.DataFrame):
     Whatever is derived from it is a plain frame.
     """
 
-    _metadata: ClassVar[list[str]] = ["dispatch", "prices", "swept"]
+    _metadata: ClassVar[list[str]] = ["dispatch", "prices", "swept", "objective"]
     dispatch: pd.DataFrame
     prices: pd.DataFrame
     swept: list[str]  # the names of the columns that the scenarios set
+
+    objective: str
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -40,5 +42,6 @@ def frames(swept: Swept) -> Sweep:
     prices.insert(0, "scenario", [record.summary["scenario"] for record in records for _ in record.buses])
     prices.insert(1, "bus", [bus for record in records for bus in record.buses])
     table.prices, table.swept = _typed(prices), list(swept.swept)
+    table.objective = swept.objective
     table.dispatch = _typed(pd.DataFrame([row for each in records for row in each.dispatch], columns=DISPATCH_COLUMNS))
     return table

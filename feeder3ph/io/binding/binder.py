@@ -97,6 +97,7 @@ class Binder:
         whole = self.network
         key = replaced, whole.load_scale if load_scale is None else load_scale
         if key not in self._networks:
+            self._networks = dict(list(self._networks.items())[-3:])  # a sweep of the load would keep them all
             gone = set(replaced)
             terminals = tuple(each for each in whole.terminals if each.name not in gone) if gone else whole.terminals
             self._networks[key] = network = replace(whole, terminals=terminals, load_scale=key[1])

@@ -1,0 +1,130 @@
+"""The promise itself on random feeders: a dispatch that OpenDSS confirms, and a bound that nothing feasible beats."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from random_studies import AS_FOUND, congested_study, limited_voltages, random_study
+from small_feeders import stock
+
+import feeder3ph
+from feeder3ph import Der, Grid, Limits, Study, pipeline
+from feeder3ph.io.inputs import load
+from feeder3ph.methods import convex_iteration
+from feeder3ph.methods.job import Guess
+from feeder3ph.methods.polish import polish
+from feeder3ph.methods.verify import operate
+from feeder3ph.parallel import Deadline
+from feeder3ph.relaxation.model import Model
+from feeder3ph.relaxation.smooth import Basis
+
+
+def feasible_costs(study, seed, samples=20, starts=2):
+    """From random dispatches, and from Ipopt on the full current-voltage model at random starts."""
+    with load(study) as inputs:
+        model, rng = Model(inputs.case), np.random.default_rng(seed)
+    points = [rng.random(len(model.offers.owner)) for _ in range(samples)]
+    for start in points[:starts]:
+        points.append(
+            polish(model, Basis.nodal(model), Guess(start, model.network.voltages), Deadline()).guess.variables
+        )
+    points += [point.round() for point in points]
+    operations = [operate(model, model.offers.power(point), model.network.voltages) for point in points]
+    return [operation.cost for operation in operations if operation.excess <= 1e-8]
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_the_bound_is_never_above_a_feasible_cost(tmp_path, seed):
+    study = congested_study(tmp_path, seed) if seed % 4 == 3 else random_study(tmp_path, seed, seed % 3, (1, -1))
+    result, costs = feeder3ph.solve(study, **AS_FOUND), feasible_costs(study, seed)
+    assert result.status == "optimal" and result.replay_error_pu < 1e-6
+    assert result.lower_bound <= min(costs) + 1e-5
+    assert result.cost - result.lower_bound < 3.0  # about 1% of what such a feeder's power costs
+
+
+@pytest.mark.parametrize("seed", [0, 2, 5, 7])
+def test_closing_the_gap_keeps_the_bound_valid(tmp_path, seed):
+    study = random_study(tmp_path, seed, signs=(-1,), kw=500)
+    first, closed = feeder3ph.solve(study, **AS_FOUND), feeder3ph.solve(study, gap=1e-4, time_limit=60)
+    assert first.gap > 1e-4 >= closed.gap and closed.status == "optimal"
+    assert closed.lower_bound <= min(feasible_costs(study, seed, starts=5))
+    steps = closed.history.query("stage == 'closing the gap'")
+    assert steps.lower_bound.is_monotonic_increasing and steps.cost.is_monotonic_decreasing
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_exported_script_gives_the_cost_in_a_plain_opendss(tmp_path, seed):
+    study = replace(random_study(tmp_path, seed, seed % 2), grid=Grid(price=0.1))
+    result = feeder3ph.solve(study, **AS_FOUND)
+    (tmp_path / "dispatch.dss").write_text(result._script)
+    imported_kw = -stock(tmp_path / "dispatch.dss").Circuit.TotalPower()[0]
+    prices = {der.name: der.price for der in study.der}
+    offered = sum(prices[row.der][row.phase - 1] * row.p_kw for row in result.dispatch.itertuples())
+    assert 0.1 * imported_kw + offered == pytest.approx(result.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_convex_iteration_alone_reaches_rank_one_and_the_limits(tmp_path, seed):
+    study = congested_study(tmp_path, seed, seed % 2)
+    own, polished = feeder3ph.solve(study, polish=False), feeder3ph.solve(study, **AS_FOUND)
+    assert own.rank_ratio < 1e-7 and own.mismatch_kva < 0.01
+    assert limited_voltages(own).min() > study.limits.vmin - 1e-5
+    assert own.cost == pytest.approx(polished.cost, rel=1e-4)
+    assert own.nodes.price_p.isna().all()
+
+
+def test_a_stall_restarts_from_a_seeded_random_direction(tmp_path, monkeypatch):
+    study, restarts, direction = random_study(tmp_path, 0, signs=(-1,), kw=500), [], convex_iteration.direction
+
+    def watched(point, weights, restart=None):
+        restarts.append(restart)
+        return direction(point, weights, restart)
+
+    # Weights too light for rank one, which may not grow.
+    monkeypatch.setattr(convex_iteration, "direction", watched)
+    monkeypatch.setattr(convex_iteration, "FIRST_WEIGHT", 1e-5)
+    monkeypatch.setattr(convex_iteration, "HEAVIEST", 1e-5)
+    runs = [feeder3ph.solve(study, polish=False, seed=seed).history.rank_ratio.dropna().tolist() for seed in (1, 1, 2)]
+    assert (1, 1) in restarts and (2, 1) in restarts
+    assert runs[0] == runs[1] != runs[2]
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "relaxation"}, {"method": "local"}, {"solver": "clarabel"}, {"partition": "nonzeros"}]
+)
+def test_other_routes_reach_the_same_optimum(options):
+    result = feeder3ph.solve("ieee13", **options)
+    assert result.cost == pytest.approx(feeder3ph.solve("ieee13").cost, rel=1e-7)
+    assert result.status == ("feasible" if result.method == "local" else "optimal")
+    assert (result.lower_bound is None) == (result.method == "local")
+
+
+def test_a_network_too_dense_to_bound_says_so_first_and_gives_the_local_optimum(tmp_path, monkeypatch):
+    study, stages = random_study(tmp_path, 1, loops=4), []
+    best = feeder3ph.solve(study, **AS_FOUND)
+    monkeypatch.setattr(pipeline, "MEMORY_LIMIT_BYTES", 1e3)
+    result = feeder3ph.solve(study, progress=lambda event: stages.append(event.stage))
+    assert (result.status, result.method, result.lower_bound) == ("feasible", "local", None)
+    assert "too densely meshed" in stages[2] and "too densely meshed" in result.warnings[0]
+    assert result.cost == pytest.approx(best.cost, rel=1e-6)
+
+
+def test_a_time_limit_that_passes_at_once_claims_nothing_unverified():
+    result = feeder3ph.solve("ieee123", time_limit=1e-3)
+    assert result.status in ("feasible", "failed") and "time limit" in " ".join(result.warnings)
+    assert result.lower_bound is None or result.lower_bound < 2223.877
+
+
+def test_a_dispatch_that_opendss_contradicts_is_not_reported(monkeypatch):
+    from feeder3ph.io.opendss import Feeder
+
+    replay = Feeder.replay
+    monkeypatch.setattr(Feeder, "replay", lambda *arguments: 1.001 * replay(*arguments))
+    result = feeder3ph.solve("ieee4")
+    assert (result.status, result.cost, len(result.dispatch)) == ("failed", None, 0)
+
+
+@pytest.mark.parametrize("ders", [[], [Der(name="fixed", bus="675", p_min_kw=50, p_max_kw=50, price=0.2)]])
+def test_with_nothing_to_choose_the_bound_meets_the_cost(ders):
+    result = feeder3ph.solve(Study("ieee13", grid=Grid(price=-0.1), limits=Limits(vmax=1.07), der=ders))
+    assert result.status == "optimal" and result.gap < 1e-5

@@ -1,0 +1,123 @@
+"""The parts of the relaxation on random feeders, each against a slower and plainer way to the same thing."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from random_studies import congested_study, random_study
+
+from feeder3ph.io.inputs import load
+from feeder3ph.network.powerflow import PowerFlow
+from feeder3ph.parallel import Ranks
+from feeder3ph.relaxation.areas import lay_out
+from feeder3ph.relaxation.box import Box
+from feeder3ph.relaxation.cuts import convexify
+from feeder3ph.relaxation.geometry import Geometry
+from feeder3ph.relaxation.model import Model
+from feeder3ph.relaxation.program import Kind
+from feeder3ph.relaxation.relaxed import Relaxation
+from feeder3ph.relaxation.smooth import Basis, Smooth
+from feeder3ph.solvers.blocks import Request
+from feeder3ph.solvers.external import ExternalSolver
+from feeder3ph.solvers.tree import TreeSolver
+from partition import greedy
+
+SEEDS = [(seed, seed % 3) for seed in range(9)]
+
+
+def smallest_areas(shape):
+    return shape.size**4
+
+
+def build(study, cost=smallest_areas):
+    with load(study) as inputs:
+        model = Model(inputs.case)
+    return model, Geometry(model, lay_out(model, cost), Ranks())
+
+
+def states(model, box, count, seed=0):
+    """Power flows at dispatches in the box, half of them at its corners."""
+    rng, flow = np.random.default_rng(seed), PowerFlow(model.network, model.ports)
+    for k in range(count):
+        share = rng.random(len(box.lower))
+        variables = box.lower + (share.round() if k % 2 else share) * (box.upper - box.lower)
+        yield variables, model.state(flow.solve(model.injection(model.offers.power(variables))), variables)
+
+
+@pytest.mark.parametrize(("seed", "loops"), SEEDS)
+def test_coordinates_give_the_power_flow_from_its_currents(tmp_path, seed, loops):
+    model, geometry = build(random_study(tmp_path, seed, loops))
+    coordinates, grounded = geometry.coordinates, np.flatnonzero(~model.network.floating)
+    for _, state in states(model, Box.of(model), 2):
+        z = coordinates.from_currents(state[model.network.size + 1 :])
+        assert abs(coordinates.to_state @ z - state)[grounded].max() < 1e-8
+        assert abs((geometry.left @ z) * (geometry.right @ z).conj() - model.program.products(state)).max() < 1e-7
+
+
+@pytest.mark.parametrize(("seed", "loops"), SEEDS)
+def test_discs_and_cuts_hold_at_every_real_state(tmp_path, seed, loops):
+    model, geometry = build(random_study(tmp_path, seed, loops))
+    ends = np.sort(np.random.default_rng(seed).random((2, len(model.offers.owner))), axis=0)
+    for box in Box.of(model), Box.of(model).with_ranges(ends), Box.of(model).with_ranges(ends[[0, 0]]):
+        enclosure = geometry.discs.enclose(model, box.with_gauges(model))
+        program = convexify(model, enclosure.box)
+        cuts, added = np.isin(program.kind, [Kind.CUT, Kind.RANGE]), len(program.linear) - len(box.lower)
+        for variables, state in states(model, box, 6):
+            products, z = program.products(state), geometry.coordinates.from_currents(state[model.network.size + 1 :])
+            assert (abs(products - enclosure.centre) <= enclosure.radius).all()
+            assert (np.add.reduceat(abs(z) ** 2, geometry.coordinates.start[:-1]) <= enclosure.trace + 1e-9).all()
+            least, most = (program.row_values(products, np.r_[variables, np.full(added, end)]) for end in (1, 0))
+            assert (most - program.high)[cuts].max() < 1e-9
+            assert least[program.kind == Kind.BALANCE].max() < 1e-8 and most[program.kind == Kind.BALANCE].min() > -1e-8
+    assert (enclosure.box.high - enclosure.box.low).max() < 1e-3  # a single dispatch leaves a single state
+
+
+@pytest.mark.parametrize(("seed", "loops"), SEEDS[:6])
+def test_the_sweep_bounds_the_dense_impedance_matrix_closely(tmp_path, seed, loops):
+    model, geometry = build(random_study(tmp_path, seed, loops))
+    count, ports = len(model.draws), geometry.left[model.draws.power]
+    voltages = np.array([ports @ geometry.coordinates.from_currents(j) for j in np.eye(count + 1, count)])
+    radii = np.random.default_rng(seed).random(count)
+    exact, swept = radii @ abs(voltages[:-1] - voltages[-1]), geometry.discs._spread(radii)[model.draws.power]
+    assert (swept >= exact - 1e-12).all()
+    assert np.median(swept / exact) < 1.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("nodal", [False, True])
+def test_derivatives_match_finite_differences(tmp_path, seed, nodal):
+    study = congested_study(tmp_path, seed)
+    ders = [replace(der, quadratic=1e-4, kva=der.p_max_kw) for der in study.der]
+    model, geometry = build(replace(study, der=ders, limits=replace(study.limits, unbalance=0.02, ratings=True)))
+    basis, rng = Basis.nodal(model) if nodal else Basis.of(model, geometry), np.random.default_rng(seed)
+    smooth = Smooth(model, basis, np.arange(len(model.program.low)))
+    variables, state = next(states(model, Box.of(model), 1))
+    at, multipliers = basis.unknowns(state, variables), rng.normal(size=len(model.program.low))
+    step = 1e-7 * rng.normal(size=len(at))
+
+    def slope(function):
+        return pytest.approx((function(at + step) - function(at - step)) / 2e-7, rel=1e-5, abs=1e-5)
+
+    assert smooth.gradient(at) @ step / 1e-7 == slope(smooth.cost)
+    assert smooth.jacobian(at) @ step / 1e-7 == slope(smooth.rows)
+    hessian = smooth.hessian(at, 2.0, multipliers)
+    assert hessian @ step / 1e-7 == slope(lambda x: 2 * smooth.gradient(x) + multipliers @ smooth.jacobian(x))
+    for matrix, pattern in zip((smooth.jacobian(at), hessian), smooth.patterns(), strict=True):
+        assert not matrix.toarray()[pattern.toarray() == 0].any()
+
+
+@pytest.mark.parametrize(("seed", "loops"), SEEDS[:4])
+def test_the_bound_depends_on_neither_the_partition_nor_the_solver(tmp_path, seed, loops):
+    study = congested_study(tmp_path, seed, loops)
+
+    def solved(cost, solver):
+        model, geometry = build(study, cost)
+        return Relaxation(model, geometry, solver).solve(Request(1e-7)).solution
+
+    best = solved(smallest_areas, TreeSolver())
+    assert best.objective == pytest.approx(best.bound, rel=1e-6)
+    for cost in greedy.solver_work, greedy.nonzeros:
+        assert solved(cost, TreeSolver()).bound == pytest.approx(best.bound, rel=2e-5)
+    if not loops:
+        other = solved(smallest_areas, ExternalSolver("clarabel"))
+        assert best.bound - 1e-4 < other.bound <= best.objective + 1e-7

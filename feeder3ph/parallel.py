@@ -133,7 +133,7 @@ class Ranks:
     def max(self, number: Any) -> float:
         return float(self.each(number).max())
 
-    def any(self, flag: bool) -> bool:
+    def any(self, flag: object) -> bool:
         return bool(self.each(flag).any())
 
     def collect(self, item: T) -> list[T]:

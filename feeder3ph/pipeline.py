@@ -12,7 +12,7 @@ from feeder3ph.conclusion import conclude
 from feeder3ph.io.opendss import Feeder
 from feeder3ph.methods import closing
 from feeder3ph.methods.incumbent import Incumbent
-from feeder3ph.methods.job import Job, Journal, Outcome
+from feeder3ph.methods.job import Earlier, Job, Journal, Outcome
 from feeder3ph.methods.polish import cold_starts
 from feeder3ph.methods.verify import mismatch_kva
 from feeder3ph.options import Options
@@ -20,7 +20,6 @@ from feeder3ph.parallel import Deadline, Ranks
 from feeder3ph.relaxation.areas import lay_out
 from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.model import Model
-from feeder3ph.relaxation.relaxed import Point
 from feeder3ph.result import Result, table
 from feeder3ph.solvers.blocks import Solver
 from feeder3ph.solvers.tree import TreeSolver
@@ -67,16 +66,16 @@ class Pipeline:
 
     def __init__(self, options: Options, feeder: Feeder | None, ranks: Ranks) -> None:
         self.options, self.feeder, self.ranks = options, feeder, ranks
-        self._solver = _solver(options.solver)
+        self.solver = _solver(options.solver)
         self._geometry: Geometry | None = None
-        self._previous: Point | None = None
+        self._earlier: Earlier | None = None
         self._too_dense: str | None = None
 
     def _build(self, model: Model) -> Geometry:
         old = self._geometry
         if old is not None and old.fits(model):
             return old
-        self._previous = None
+        self._earlier = None
         if old is not None and old.shares_areas(model):
             layout = old.layout
         elif self.options.method == "local":
@@ -96,7 +95,7 @@ class Pipeline:
     def _search(self, job: Job, method: str) -> tuple[Outcome, Incumbent]:
         options, incumbent = job.options, Incumbent(job)
         outcome = _method(job, method)
-        self._previous = outcome.root
+        self._earlier = None
         if outcome.bound == np.inf:
             return outcome, incumbent
         if not options.polish and method != "local":
@@ -105,11 +104,15 @@ class Pipeline:
             return outcome, incumbent
         # Further starts are tried only while they could still matter.
         middle, idle = cold_starts(job.model)
-        for guess in [*outcome.guesses, middle]:
-            if incumbent.gap(outcome.bound) > options.target_gap:
-                incumbent.consider(guess)
+        untried = [*outcome.guesses, middle]
+        while untried and incumbent.gap(outcome.bound) > options.target_gap:
+            incumbent.consider(untried.pop(0))
+        direct = len(untried) == len(outcome.guesses)
         if incumbent.cost == np.inf:
             incumbent.consider(idle)
+        if outcome.root is not None and self.ranks.size == 1:
+            optimum = incumbent.best.optimum if incumbent.best and direct else None
+            self._earlier = Earlier(outcome.root, outcome.root.variables(), optimum.guess if optimum else None)
         if outcome.root is not None and incumbent.gap(outcome.bound) > options.target_gap:
             outcome = closing.close_gap(job, outcome, incumbent)
         return outcome, incumbent
@@ -122,7 +125,7 @@ class Pipeline:
         with threadpool_limits(1):
             journal.note("build", keep=False)
             model = Model(case)
-            job = Job(model, self._build(model), self._solver, self.options, deadline, journal, self._previous)
+            job = Job(model, self._build(model), self.solver, self.options, deadline, journal, self._earlier)
             method = "local" if self._too_dense else self.options.method
             if self._too_dense:
                 journal.note(self._too_dense, keep=False)

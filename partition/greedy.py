@@ -32,16 +32,19 @@ def nonzeros(shape: Shape) -> Counts:
 
 
 def elimination_work(shape: Shape) -> Counts:
-    """The part of `solver_work` that must wait for the area's children."""
-    pivots = shape.own + shape.down
-    return 25 + 4e-5 * (pivots**3 / 3 + pivots * shape.up * (pivots + shape.up)) + 4e-3 * (pivots + shape.up) ** 2
+    """The part of `solver_work` that must wait for the area's children: factoring its front, and solving with it."""
+    pivots, rows = shape.own + shape.down, shape.own + shape.down + shape.up
+    return 35 + 0.008 * rows**2 + 2e-5 * pivots * (pivots**2 / 3 + shape.up * rows)
 
 
 def solver_work(shape: Shape) -> Counts:
-    """Microseconds that the tree solver spends on an area in one step: calls, eigenvalues, scaling and its front."""
-    entries, rows = shape.size**2, shape.own + shape.up + shape.down
-    forming = 5e-3 * entries**2 + 2.5e-5 * rows * entries * (2 * entries + rows) + 1e-2 * rows * entries
-    return 20 + 1.2 * entries + forming + elimination_work(shape)
+    """Microseconds that the tree solver spends on an area in one step: calls, eigenvalues, scaling and its front.
+
+    Fitted by non-negative least squares to the step times of seven networks, each partitioned in up to seven ways.
+    """
+    order, rows = shape.size, shape.own + shape.up + shape.down
+    forming = 6e-4 * rows * order**3 + (0.009 + 1e-5 * order**2) * rows**2
+    return 18 + 0.14 * order**2 + 0.045 * order**3 + forming + elimination_work(shape)
 
 
 def block_entries(shape: Shape) -> Counts:

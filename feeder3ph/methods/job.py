@@ -18,6 +18,7 @@ from feeder3ph.solvers.blocks import Request, Solver, proves_infeasible
 
 # The first bound is worth two digits more than the finest gap that is commonly asked for.
 BOUND_TOLERANCE = 1e-7
+NEXT_CASE = 1e-4  # how far the next case of a sweep is hoped to be. If it is farther, the solver starts cold
 
 
 class Journal:
@@ -68,6 +69,14 @@ class Outcome:
         return replace(self, guesses=guesses, rank_ratio=point.rank_ratio, warnings=self.warnings + warnings)
 
 
+class Earlier(NamedTuple):
+    """What a like case, solved just before, leaves to start from."""
+
+    root: Point
+    variables: Reals  # at the root
+    optimum: Guess | None  # its polished point, if that came straight from the method
+
+
 @dataclass(eq=False)
 class Job:
     model: Model
@@ -76,7 +85,7 @@ class Job:
     options: Options
     deadline: Deadline
     journal: Journal
-    previous: Point | None = None  # the relaxation of a like case, to start from
+    earlier: Earlier | None = None
 
     @property
     def ranks(self) -> Ranks:
@@ -84,8 +93,8 @@ class Job:
 
     @cached_property
     def relaxation(self) -> Relaxation:
-        if self.previous is not None:
-            return self.previous.relaxation.for_model(self.model)
+        if self.earlier is not None:
+            return self.earlier.root.relaxation.for_model(self.model)
         return Relaxation(self.model, self.geometry, self.solver)
 
     def late(self) -> bool:
@@ -112,8 +121,10 @@ class Job:
         relaxation = self.relaxation
         if relaxation.enclosure.empty:
             return Outcome(bound=float("inf"))
-        start = self.previous.solution if self.previous else None
-        root = relaxation.solve(self.request("interior point", keep=True, tolerance=BOUND_TOLERANCE, start=start))
+        start = self.earlier.root.solution if self.earlier else None
+        root = relaxation.solve(
+            self.request("interior point", keep=True, tolerance=BOUND_TOLERANCE, start=start, distance=NEXT_CASE)
+        )
         status, bound = root.solution.status, root.solution.bound
         if root.usable:
             self.note("relaxation", bound=bound, rank_ratio=root.rank_ratio)

@@ -38,6 +38,7 @@ class Geometry:
             self.shares_areas(model)
             and all(same(getattr(model.draws, name), getattr(mine.draws, name)) for name in ("rating", "shunt"))
             and all(same(getattr(model.program, name), getattr(mine.program, name)) for name in ("left", "right"))
+            and same(model.offer_port[model.offers.owner], mine.offer_port[mine.offers.owner])
         )
 
     @cached_property

@@ -17,6 +17,7 @@ from feeder3ph.relaxation.model import Model
 from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver
 from feeder3ph.solvers.hermitian import by_order, pack, unpack
 from feeder3ph.solvers.tree import TreeSolver
+from feeder3ph.sparse import same
 
 # A left-out limit counts as broken beyond this. Where limits are dear, even a small excess moves the bound.
 BROKEN = 2e-7
@@ -111,8 +112,15 @@ class Relaxation:
 
     def for_model(self, model: Model) -> "Relaxation":
         """The relaxation of another model that fits the same geometry. It keeps the limits found to matter."""
-        alike = model.program.low.shape == self.model.program.low.shape
-        return Relaxation(model, self.geometry, self.solver, sides=self.sides if alike else None)
+        mine, other = self.model.program, model.program
+        fresh = Relaxation(model, self.geometry, self.solver)
+        if same(mine.kind, other.kind):
+            fresh.sides |= self.sides & fresh._possible
+        if self._lifted is not None and not fresh.enclosure.empty:
+            lifted, matrix = fresh.lift(), self._lifted.problem.matrix
+            if same(lifted.problem.matrix, matrix):  # the solver then keeps its analysis
+                fresh._lifted = replace(lifted, problem=replace(lifted.problem, matrix=matrix))
+        return fresh
 
     def area_shares(self) -> Reals:
         """For each of this rank's areas, the share of the case's power that it handles."""
@@ -173,7 +181,7 @@ class Relaxation:
     def solve(self, request: Request, penalty: Reals | None = None, linearised_at: Reals | None = None) -> Point:
         """`penalty` is added to the blocks' cost. Without it, or linearised loads, the solution's bound is valid."""
         # A rough solve shows most of the limits that are missing, at half the cost of finding out at the end.
-        rough = request.start is None and request.tolerance < ROUGH and (self._possible & ~self.sides).any()
+        rough = request.start is None and request.tolerance < ROUGH and bool((self._possible & ~self.sides).any())
         rough = rough and isinstance(self.solver, TreeSolver)  # only it can resume
         while True:
             lifted = self.lift(linearised_at)

@@ -15,7 +15,7 @@ from feeder3ph.arrays import Complexes, Indices, Reals, Sparse
 from feeder3ph.relaxation.currents import CurrentCoordinates
 from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.model import Model
-from feeder3ph.sparse import imaginary_part, real_part, scaled_rows, with_entries
+from feeder3ph.sparse import imaginary_part, real_part, scaled_rows, widened, with_entries
 
 
 def real_split(matrix: Sparse) -> Sparse:
@@ -173,10 +173,12 @@ class Smooth:
     def _assemble(
         self, cross: Sparse, moves: Sparse, bends: Reals, squares: Sparse, circles: Sparse, weights: Reals
     ) -> Sparse:
-        on_state = cross + cross.T + moves.T @ scaled_rows(bends, moves)
-        return sp.block_diag([on_state, squares], format="csr") + real_part(
-            circles.conj().T @ scaled_rows(weights, circles)
-        )
+        """Terms that a case does not have are skipped: each sparse operation costs more than a small one's sums."""
+        total = cross + cross.T
+        if len(bends):
+            total = total + moves.T @ scaled_rows(bends, moves)
+        total = sp.block_diag([total, squares], format="csr") if squares.nnz else widened(total, (self.size,) * 2)
+        return total + real_part(circles.conj().T @ scaled_rows(weights, circles)) if len(weights) else total
 
     def patterns(self) -> tuple[Sparse, Sparse]:
         """Where the Jacobian and the Hessian can be nonzero."""

@@ -10,6 +10,7 @@ A parent on another rank gets U as a message. Nothing else of M leaves a rank.
 """
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -169,19 +170,28 @@ class SchurTree:
         small = sp.coo_array(columns[:, chosen + np.arange(len(chosen))])
         turns = np.repeat(self._turn[problem.cone_area[self._small_cones]], widths)[small.col]
         slots = np.searchsorted(slot_turn * len(place) + slot_row, turns * len(place) + small.row)
-        self._small = sp.csr_array((small.data, (slots, small.col)), shape=(len(slot_row), len(chosen)))
+        self._pair_up(slots, small.col, small.data, widths, len(slot_row))
 
-    def _small_part(self, scaling: Scaling) -> tuple[Indices, Reals, list[int]]:
-        """The small cones' entries of all fronts: flat places, values, and where each front's begin."""
-        blocks = [sp.diags_array(scaling.ratio)]
-        for batch in scaling.batches:
-            if batch.order == SMALL_ORDER:
-                steps = np.arange(len(batch.cones) + 1)
-                blocks.append(sp.bsr_array((congruence(batch.factor), steps[:-1], steps)))
-        scaled = self._small @ (sp.block_diag(blocks, format="csr") if len(blocks) > 1 else blocks[0])
-        gram = sp.csr_array(scaled @ scaled.T)
-        places = np.repeat(self._slot_place * self._slot_width, np.diff(gram.indptr)) + self._slot_place[gram.indices]
-        return places, gram.data, gram.indptr[self._slot_start].tolist()
+    def _pair_up(self, slots: Indices, columns: Indices, values: Reals, widths: Indices, count: int) -> None:
+        """Any two entries of A on one small cone give a front the product of their values with an entry of that
+        cone's K Kᵀ. This finds all such pairs once, as a linear map from those entries to the fronts'."""
+        cone, first = np.repeat(np.arange(len(widths)), widths)[columns], np.r_[0, np.cumsum(widths)]
+        together = sp.csr_array((np.ones(len(cone)), (np.arange(len(cone)), cone)), shape=(len(cone), len(widths)))
+        one, other = sp.coo_array(together @ together.T).coords
+        within, cone = columns - first[cone], cone[one]
+        entry = np.r_[0, np.cumsum(widths**2)][cone] + within[one] * widths[cone] + within[other]
+        pairs, target = np.unique(slots[one].astype(int) * count + slots[other], return_inverse=True)
+        self._small = sp.csr_array(
+            (values[one] * values[other], (target, entry)), shape=(len(pairs), (widths**2).sum())
+        )
+        row, column = np.divmod(pairs, max(count, 1))
+        places = self._slot_place[row] * self._slot_width[row] + self._slot_place[column]
+        begin = np.searchsorted(row, self._slot_start).tolist()
+        self._small_places = [(places[start:stop], slice(start, stop)) for start, stop in pairwise(begin)]
+
+    def _small_part(self, scaling: Scaling) -> Reals:
+        maps = [congruence(batch.factor) for batch in scaling.batches if batch.order == SMALL_ORDER]
+        return self._small @ np.concatenate([scaling.ratio**2, *((each @ each.mT).ravel() for each in maps)])
 
     def _form(self, scaling: Scaling, softness: Reals | None) -> None:
         """Every front's own part, which needs no other area."""
@@ -199,13 +209,12 @@ class SchurTree:
                 if front.dense is None:
                     front.dense = np.zeros((len(front.rows),) * 2)
                 front.dense[where or ...] += scaled.T @ scaled
-        places, values, begin = self._small_part(scaling) if self._small.nnz else (None, None, [])
-        for k, front in enumerate(self.fronts):
+        values = self._small_part(scaling)
+        for front, (places, span) in zip(self.fronts, self._small_places, strict=True):
             if front.dense is None:
                 front.dense = np.zeros((len(front.rows),) * 2)
             flat = front.dense.ravel()
-            if places is not None and values is not None:
-                flat[places[begin[k] : begin[k + 1]]] += values[begin[k] : begin[k + 1]]
+            flat[places] += values[span]
             diagonal = flat[:: len(front.rows) + 1]
             diagonal *= 1 + SHIFTS[0]
             if softness is not None:

@@ -1,5 +1,6 @@
 """Ipopt, from the casadi wheel, on functions that bring their own sparse derivatives."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -42,6 +43,18 @@ NEAR = (
 )
 FAR = {"mu_init": 1e-2}
 SOLVED = "Solve_Succeeded", "Solved_To_Acceptable_Level"
+
+
+def _load_on_one_thread() -> None:
+    """Ipopt brings an OpenBLAS of its own, which threadpoolctl does not know. It reads this variable as it loads."""
+    unset = "OPENBLAS_NUM_THREADS" not in os.environ
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    casadi.has_nlpsol("ipopt")
+    if unset:
+        del os.environ["OPENBLAS_NUM_THREADS"]
+
+
+_load_on_one_thread()
 
 
 class Functions(Protocol):
@@ -115,8 +128,9 @@ class _Callback(casadi.Callback):
 
     def eval_buffer(self, arguments: Any, results: Any) -> int:
         try:
+            # Copies, since the functions keep what they are given, and casadi frees its buffers.
             given = [
-                np.zeros(s.nnz()) if a is None else np.frombuffer(a)
+                np.zeros(s.nnz()) if a is None else np.frombuffer(a).copy()
                 for a, s in zip(arguments, self._inputs, strict=True)
             ]
             with np.errstate(all="ignore"):  # Ipopt steps back from a value that is not finite

@@ -1,0 +1,183 @@
+"""Runs each pair side by side and prints ratios, with time by phase and peak memory.
+
+    python scripts/benchmark.py [--studies FOLDER] [--repeat N] [SECTION...]
+
+The sections are listed by --help; all run by default. FOLDER may hold ieee8500.toml, whose feeder is not bundled;
+without it, the lines on that feeder are left out. Every measurement is a process of its own, which first solves a
+small case so that loading the libraries is not counted. The fastest of N runs is reported.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+MEASURE = Path(__file__).with_name("measurements.py")
+BIN = Path(sys.executable).parent
+BUNDLED = "ieee123", "ieee906"
+
+
+class Bench:
+    def __init__(self, studies: Path | None, repeat: int) -> None:
+        large = studies / "ieee8500.toml" if studies else None
+        self.large = {"ieee8500": str(large)} if large and large.exists() else {}
+        self.studies, self.repeat = {name: name for name in BUNDLED} | self.large, repeat
+
+    def measure(self, what: str, *arguments: Any, ranks: int = 1, repeat: int | None = None) -> dict[str, Any]:
+        launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
+        command = [str(part) for part in (*launcher, sys.executable, MEASURE, what, *arguments)]
+        runs = [json.loads(subprocess.check_output(command)) for _ in range(repeat or self.repeat)]
+        return min(runs, key=lambda run: run.get("seconds", 0))
+
+    def process(self, *command: Any) -> float:
+        def once() -> float:
+            started = time.perf_counter()
+            subprocess.run([str(part) for part in command], check=True, capture_output=True)
+            return time.perf_counter() - started
+
+        return min(once() for _ in range(self.repeat))
+
+
+def table(*header: str) -> None:
+    print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
+
+
+def row(*cells: Any) -> None:
+    text = (f"{cell:.3g}" if isinstance(cell, float) and abs(cell) < 1000 else str(cell) for cell in cells)
+    print("| " + " | ".join(text) + " |", flush=True)
+
+
+def ipopt(bench: Bench) -> None:
+    """The default solve against Ipopt on the full current-voltage model"""
+    table("Study", "Read, s", "Build, s", "Solve, s", "Peak, MB", "Gap", "Ipopt, s", "Build + solve over Ipopt")
+    for name, study in bench.studies.items():
+        ours, theirs = bench.measure("solve", study), bench.measure("baseline", study)
+        assert abs(ours["cost"] / theirs["cost"] - 1) < 1e-5
+        phases = (ours[key] for key in ("read", "build", "solve", "megabytes", "gap"))
+        row(name, *phases, theirs["seconds"], ours["seconds"] / theirs["seconds"])
+
+
+def clarabel(bench: Bench) -> None:
+    """The tree solver against Clarabel's own time, on the same relaxation"""
+    table("Study", "Tree, s", "Bound", "Clarabel, s", "Bound", "Clarabel over tree")
+    for name in BUNDLED:
+        ours, theirs = (bench.measure("relaxation", name, solver) for solver in ("tree", "clarabel"))
+        bounds = (f"{each['bound']:.7g}" for each in (ours, theirs))
+        row(name, ours["seconds"], next(bounds), theirs["seconds"], next(bounds), theirs["seconds"] / ours["seconds"])
+
+
+def ranks(bench: Bench) -> None:
+    """One feeder on two ranks against one"""
+    table("Study", "Solve on 1 rank, s", "On 2, s", "Speed-up", "Peak of rank 0, MB")
+    for name, study in bench.studies.items():
+        one, two = (bench.measure("solve", study, ranks=count) for count in (1, 2))
+        row(name, one["solve"], two["solve"], one["solve"] / two["solve"], two["megabytes"])
+
+
+def traffic(bench: Bench) -> None:
+    """What crosses between ranks in one step of the tree solver, and the speed-up that the area tree predicts"""
+    table("Study", "Ranks", "Messages", "Bytes", "Reductions", "Bytes from each rank in them")
+    for name, study in bench.studies.items():
+        for count in 2, 4:
+            seen = bench.measure("traffic", study, ranks=count, repeat=1)
+            row(name, count, *(round(seen[key]) for key in ("messages", "bytes", "reductions", "reduction_bytes")))
+    counts = 2, 4, 8, 16, 32, 64
+    table("Predicted speed-up of a step", "Areas", *(f"{count} ranks" for count in counts))
+    for name, study in bench.studies.items():
+        seen = bench.measure("prediction", study, *counts, repeat=1)
+        row(name, seen["areas"], *seen["speed_ups"])
+
+
+def admm(bench: Bench) -> None:
+    """ADMM on two ranks"""
+    table("Study", "Rounds", "Overlap residual", "Own point above the optimum", "Gap", "Solve, s")
+    for name in "ieee13", *BUNDLED:
+        seen = bench.measure("solve", name, '{"coupling": "admm"}', ranks=2, repeat=1)
+        talks = seen["admm"]
+        row(
+            name,
+            talks["rounds"],
+            talks["overlap_residual"],
+            talks["cost"] / seen["cost"] - 1,
+            seen["gap"],
+            seen["solve"],
+        )
+
+
+def command(bench: Bench) -> None:
+    """Whole processes"""
+    table("Command", "Seconds")
+    for arguments in ["--help"], *(["solve", name] for name in BUNDLED):
+        row(f"`feeder3ph {' '.join(arguments)}`", bench.process(BIN / "feeder3ph", *arguments))
+
+
+def copies(bench: Bench) -> None:
+    """Copies of a feeder on one source"""
+    table(
+        "Study", "Copies", "Build + solve, s", "Added memory, MB", "Time for each over one", "Memory for each over one"
+    )
+    for name, study in bench.studies.items():
+        count = 5 if name in bench.large else 10
+        one, many = (bench.measure("copies", study, number) for number in (1, count))
+        ratios = (many[key] / count / one[key] for key in ("seconds", "megabytes"))
+        row(name, count, many["seconds"], many["megabytes"], *ratios)
+
+
+def sweep(bench: Bench) -> None:
+    """100 prices on ieee123: a sweep against separate solves in one process, and two ranks against one"""
+    apart = bench.measure("separate", repeat=1)
+    one, two = (bench.measure("sweep", ranks=count) for count in (1, 2))
+    worst = max(
+        abs(mine / its - 1) for run in (one, two) for mine, its in zip(run["costs"], apart["costs"], strict=True)
+    )
+    table("Separate, s", "Sweep, s", "Sweep over separate", "On 2 ranks, s", "Speed-up", "Largest cost difference")
+    seconds = apart["seconds"], one["seconds"], two["seconds"]
+    row(*seconds[:2], seconds[1] / seconds[0], seconds[2], seconds[1] / seconds[2], worst)
+
+    def whole(*launcher: Any) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            arguments = "sweep", "ieee123", "--vary", "der_price_scale=0.5:1.5:100", "--out", folder
+            return Bench(None, 1).process(*launcher, BIN / "feeder3ph", *arguments)
+
+    alone, together = whole(), whole(BIN / "mpirun", "-n", 2)
+    table("The command, with start-up and report, s", "On 2 ranks, s", "Speed-up")
+    row(alone, together, alone / together)
+
+
+def choices(bench: Bench) -> None:
+    """The partitioner's two costs, and convex iteration with and without Shi's large-scale rule"""
+    table("Study", "Areas by work", "Build + solve, s", "Areas by nonzeros", "Build + solve, s")
+    for name, study in bench.studies.items():
+        runs = [bench.measure("solve", study, json.dumps({"partition": cost})) for cost in ("work", "nonzeros")]
+        row(name, *(run[key] for run in runs for key in ("areas", "seconds")))
+    table("Study, unpolished", "Passes", "Solve, s", "Passes with Shi's rule", "Solve, s")
+    for name in "ieee13", *BUNDLED:
+        runs = [bench.measure("passes", name, rule) for rule in ("plain", "shi")]
+        row(name, *(run[key] for run in runs for key in ("passes", "seconds")))
+
+
+SECTIONS = {each.__name__: each for each in (ipopt, clarabel, ranks, traffic, admm, command, copies, sweep, choices)}
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name:10}{section.__doc__}" for name, section in SECTIONS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__, epilog=f"sections:\n{listing}", formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", metavar="SECTION")
+    parser.add_argument("--studies", type=Path, metavar="FOLDER")
+    parser.add_argument("--repeat", type=int, default=3, metavar="N")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"there is no section called {min(unknown)}")
+    for name in arguments.sections or SECTIONS:
+        print(f"\n## {SECTIONS[name].__doc__}")
+        SECTIONS[name](Bench(arguments.studies, arguments.repeat))
+
+
+if __name__ == "__main__":
+    main()

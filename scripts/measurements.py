@@ -1,0 +1,222 @@
+"""One measurement for benchmark.py: `python scripts/measurements.py NAME ARGUMENT...` prints it as JSON."""
+
+import json
+import resource
+import sys
+import time
+import tracemalloc
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
+
+import feeder3ph
+from feeder3ph.case import Case
+from feeder3ph.io.binding import Binder
+from feeder3ph.io.inputs import Inputs, load
+from feeder3ph.io.study_file import draft
+from feeder3ph.methods.polish import cold_starts, unit_bounds
+from feeder3ph.network.model import GROUND
+from feeder3ph.options import Options
+from feeder3ph.parallel import Deadline, Ranks
+from feeder3ph.pipeline import Pipeline
+from feeder3ph.relaxation.areas import lay_out
+from feeder3ph.relaxation.geometry import Geometry
+from feeder3ph.relaxation.model import Model
+from feeder3ph.relaxation.program import Kind
+from feeder3ph.relaxation.relaxed import Relaxation
+from feeder3ph.relaxation.smooth import Basis, Smooth
+from feeder3ph.solvers.blocks import BlockProblem, Request, Solution
+from feeder3ph.solvers.external import ExternalSolver
+from feeder3ph.solvers.hermitian import pack, starts, unpack
+from feeder3ph.solvers.ipopt import Ipopt
+from feeder3ph.solvers.tree import TreeSolver
+from feeder3ph.sparse import widened
+from partition.greedy import solver_work
+
+WORLD = Ranks.launched()
+SCALES = np.linspace(0.5, 1.5, 100).tolist()
+Figures = dict[str, Any]
+
+
+def _case(study: str) -> Case:
+    with load(study) as inputs:
+        return inputs.case
+
+
+def _relaxation(study: str) -> Relaxation:
+    model = Model(_case(study))
+    return Relaxation(model, Geometry(model, lay_out(model), WORLD), TreeSolver())
+
+
+def solve(study: str, options: str = "{}") -> Figures:
+    result = feeder3ph.solve(study, comm=WORLD.comm, **json.loads(options))
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    kept = {name: getattr(result, name) for name in ("cost", "gap", "areas", "admm")}
+    return {
+        **kept,
+        **result.seconds,
+        "seconds": result.seconds["build"] + result.seconds["solve"],
+        "megabytes": megabytes,
+    }
+
+
+def baseline(study: str) -> Figures:
+    """Ipopt on node voltages and port currents, with every limit, from the file's own voltages. Building counts."""
+    case = _case(study)
+    started, model = time.perf_counter(), Model(case)
+    program, basis, guess = model.program, Basis.nodal(model), cold_starts(model)[1]
+    rows = np.flatnonzero(program.kind != Kind.SOURCE)
+    smooth = Smooth(model, basis, rows)
+    found = Ipopt(smooth, widened(basis.ties, (len(basis.tied_to), smooth.size))).solve(
+        basis.unknowns(model.state(guess.voltages, guess.variables), guess.variables),
+        unit_bounds(smooth.size - len(guess.variables), smooth.size),
+        (np.r_[program.low[rows], basis.tied_to], np.r_[program.high[rows], basis.tied_to]),
+        Deadline(),
+    )
+    assert found.solved
+    return {"seconds": time.perf_counter() - started, "cost": smooth.cost(found.unknowns) * model.unit}
+
+
+def relaxation(study: str, name: str) -> Figures:
+    """Clarabel is charged only its own time, and not CVXPY's."""
+    relaxed, solver = _relaxation(study), TreeSolver() if name == "tree" else ExternalSolver(name)
+    problem, started = relaxed.lift().problem, time.perf_counter()
+    bound = solver(problem, Request(1e-7)).bound * relaxed.model.unit
+    return {"seconds": getattr(solver, "seconds", time.perf_counter() - started), "bound": bound}
+
+
+def traffic(study: str) -> Figures:
+    relaxed, counts = _relaxation(study), []
+
+    def count(*_: object) -> None:
+        counts.append((WORLD.messages, WORLD.message_bytes, WORLD.reductions, WORLD.reduction_bytes))
+
+    relaxed.solver(relaxed.lift().problem, Request(1e-7, on_step=count))
+    each = np.array(WORLD.collect(np.diff(counts, axis=0).mean(axis=0)))
+    figures = [*each[:, :2].sum(axis=0), *each[0, 2:]]
+    return dict(zip(("messages", "bytes", "reductions", "reduction_bytes"), figures, strict=True))
+
+
+def prediction(study: str, *counts: str) -> Figures:
+    """The work of a step, over the busiest rank's plus the serial path's. Messages are taken to be free."""
+    geometry = _relaxation(study).geometry
+    placed = [geometry.placement(int(count)) for count in counts]
+    total = float(solver_work(geometry.shape).sum())
+    return {"areas": len(geometry.layout), "speed_ups": [total / (each.busiest + each.serial) for each in placed]}
+
+
+def _tiled(inputs: Inputs, count: int) -> Case:
+    """Copies of everything beyond the source bus, on a source as many times stronger, and metered there."""
+    network = inputs.case.network
+    (source,), size, buses = network.sources, network.size, len(network.buses)
+    hub = int(network.node_bus[source.nodes[0]])
+    own, others = np.flatnonzero(network.node_bus != hub), [k for k in range(buses) if k != hub]
+    parts: dict[str, list[Any]] = {name: list(getattr(network, name)) for name in ("buses", "branches", "terminals")}
+    ders, node_bus = list(inputs.study.der), [network.node_bus]
+    for copy in range(1, count):
+        node, bus = np.r_[np.arange(size), GROUND], np.arange(buses)
+        node[own], bus[others] = (
+            size + (copy - 1) * len(own) + np.arange(len(own)),
+            len(parts["buses"]) + np.arange(buses - 1),
+        )
+        node_bus.append(bus[network.node_bus[own]])
+        parts["buses"] += [replace(network.buses[k], name=f"{copy}_{network.buses[k].name}") for k in others]
+        parts["branches"] += [replace(b, name=f"{b.name}_{copy}", nodes=node[b.nodes]) for b in network.branches]
+        parts["terminals"] += [
+            replace(t, name=f"{t.name}_{copy}", node=int(node[t.node]), other=int(node[t.other]))
+            for t in network.terminals
+        ]
+        ders += [replace(der, name=f"{der.name}_{copy}", bus=f"{copy}_{der.bus}") for der in inputs.study.der]
+    original = np.r_[np.arange(size), np.tile(own, count - 1)]
+    fields: dict[str, Any] = {
+        name: getattr(network, name)[original] for name in ("node_phase", "voltages", "neutral", "floating")
+    }
+    fields |= {name: tuple(part) for name, part in parts.items()}
+    stronger = replace(source, admittance=count * source.admittance)
+    whole = replace(network, node_bus=np.concatenate(node_bus), sources=(stronger,), **fields)
+    return Binder(whole).bind(*draft(replace(inputs.study, der=ders, grid=replace(inputs.study.grid, bus=None))))[1]
+
+
+def copies(study: str, count: str) -> Figures:
+    """Without OpenDSS's replay, which has no script for the copies. Memory is the peak of what Python allocates."""
+    with load(study) as inputs:
+        result = Pipeline(Options(), None, WORLD).solve(_tiled(inputs, int(count)))
+        case = _tiled(inputs, int(count))
+    assert result.status == "optimal"
+    tracemalloc.start()
+    Pipeline(Options(), None, WORLD).solve(case)
+    return {"seconds": sum(result.seconds.values()), "megabytes": tracemalloc.get_traced_memory()[1] / 2**20}
+
+
+def separate() -> Figures:
+    study, started = draft("ieee123")[0], time.perf_counter()
+    costs = [feeder3ph.solve(replace(study, der_price_scale=scale)).cost for scale in SCALES]
+    return {"seconds": time.perf_counter() - started, "costs": costs}
+
+
+def sweep() -> Figures:
+    import pandas  # noqa: F401  (loading libraries is not counted)
+
+    scenarios = [{"scenario": str(k), "der_price_scale": scale} for k, scale in enumerate(SCALES)]
+    started = time.perf_counter()
+    costs = feeder3ph.sweep("ieee123", scenarios, comm=WORLD.comm).cost.tolist()
+    return {"seconds": time.perf_counter() - started, "costs": costs}
+
+
+class ShiRule:
+    """A solver that holds each block already at rank one there, by a row tr((I - v vᴴ) Z) ≤ ε (Shi, equation 5.36)."""
+
+    RANK_ONE, EPSILON = 1e-5, 1e-5
+
+    def __init__(self) -> None:
+        self._solver, self._last, self.penalised = TreeSolver(), np.zeros(0), False
+
+    def __call__(self, problem: BlockProblem, request: Request) -> Solution:
+        begin, rows = starts(problem.cone_order), {}
+        for area in range(len(problem.parent) if self.penalised else 0):
+            values, vectors = np.linalg.eigh(unpack(self._last[begin[area] : begin[area + 1]]))
+            if values[-2] < self.RANK_ONE * values[-1]:
+                rows[area] = np.zeros(len(problem.cost))
+                rows[area][begin[area] : begin[area + 1]] = pack(vectors[:, :-1] @ vectors[:, :-1].conj().T)
+        held, extra = problem, len(rows)
+        if rows:
+            held = replace(
+                problem,
+                cone_area=np.r_[problem.cone_area, list(rows)],
+                cone_order=np.r_[problem.cone_order, np.ones(extra, int)],
+                trace=np.r_[problem.trace, np.ones(extra)],
+                matrix=sp.block_array(
+                    [[problem.matrix, None], [np.array([*rows.values()]), sp.eye_array(extra)]], format="csr"
+                ),
+                rhs=np.r_[problem.rhs, np.full(extra, self.EPSILON)],
+                cost=np.r_[problem.cost, np.zeros(extra)],
+            )
+        found = self._solver(held, replace(request, start=None) if rows else request)
+        self._last = found.x
+        return replace(found, x=found.x[: len(problem.cost)], y=found.y[: len(problem.rhs)])
+
+
+def passes(study: str, rule: str) -> Figures:
+    from feeder3ph.methods.job import Journal
+
+    pipeline, solver = Pipeline(Options(polish=False), None, WORLD), ShiRule()
+    if rule == "shi":
+        pipeline.solver = solver
+
+    def listen(event: feeder3ph.Progress) -> None:
+        solver.penalised |= event.stage == "relaxation"
+
+    result = pipeline.solve(_case(study), Journal(listen))
+    assert result.status == "optimal"
+    return {"seconds": result.seconds["solve"], "passes": result._table("history")["stage"].count("convex iteration")}
+
+
+if __name__ == "__main__":
+    feeder3ph.solve("ieee4", comm=WORLD.comm)
+    with threadpool_limits(1):
+        figures = globals()[sys.argv[1]](*sys.argv[2:])
+    if WORLD.rank == 0:
+        print(json.dumps(figures))

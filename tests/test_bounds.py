@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from random_studies import AS_FOUND, congested_study, limited_voltages, random_study
-from small_feeders import stock
+from small_feeders import PLAIN, stock
 
 import feeder3ph
 from feeder3ph import Der, Grid, Limits, Study, pipeline
@@ -128,3 +128,15 @@ def test_a_dispatch_that_opendss_contradicts_is_not_reported(monkeypatch):
 def test_with_nothing_to_choose_the_bound_meets_the_cost(ders):
     result = feeder3ph.solve(Study("ieee13", grid=Grid(price=-0.1), limits=Limits(vmax=1.07), der=ders))
     assert result.status == "optimal" and result.gap < 1e-5
+
+
+@pytest.mark.parametrize("mva", [1e7, 1e9, 1e12, 1e15])
+@pytest.mark.parametrize("kw", [900, 2])
+def test_an_infinite_bus_spoils_neither_the_cost_nor_the_bound(tmp_path, mva, kw):
+    path = tmp_path / "stiff.dss"
+    text = PLAIN.replace("mvasc3=200 mvasc1=180", f"mvasc3={mva} mvasc1={mva}")
+    path.write_text(text.replace("kw=900 kvar=300", f"kw={kw} kvar=1") + "Set Tolerance=1e-10\nSolve")
+    dss, result = stock(path), feeder3ph.solve(path)
+    dss.Circuit.SetActiveElement("line.first")
+    assert result.cost == pytest.approx(0.1 * sum(dss.CktElement.Powers()[:6:2]), rel=1e-5)
+    assert result.status == "optimal"

@@ -21,7 +21,7 @@ from feeder3ph.solvers.admm import Boundary, Consensus
 from feeder3ph.solvers.blocks import Request, Solution
 from feeder3ph.solvers.hermitian import bilinear, pack, unpack
 
-STIFFNESS = 0.05  # the first ρ; plain voltages, being stiffer than currents, get a hundred times this
+STIFFNESS = 0.05  # the first ρ; plain voltages, being stiffer than currents, get ten times this
 REGION_TOLERANCE = 1e-8
 SHARE_FOR_BOUND = 0.6  # of the rounds
 NEARLY = 1e-3  # a residual at which the relaxation's cost can be believed
@@ -31,7 +31,7 @@ WEIGHT, GROWTH, ROUNDS_PER_DIRECTION, SETTLED = 0.003, 4.0, 30, 1e-4
 
 
 def _power_flow(job: Job) -> tuple[Complexes, Complexes]:
-    """All areas' z with the offers idle, and the marginal cost ν of each overlap coordinate, in Re(conj(ν) · overlap)."""
+    """All areas' z with the offers idle, and each overlap coordinate's marginal cost ν, in Re(conj(ν) · overlap)."""
     model, coordinates = job.model, job.geometry.coordinates
     guess = settled(model, cold_starts(model)[1])
     if not isinstance(coordinates, CurrentCoordinates):
@@ -83,6 +83,13 @@ def _start(job: Job) -> tuple[Point, Reals]:
     for child, rows in lifter.edges.items():
         if isinstance(coordinates, CurrentCoordinates):
             y[len(lifted.held_rows) + rows] = _overlap_prices(coordinates, child, vectors[child], marginals[child])
+    if not job.model.has_currents:
+        # No power flow says what power is worth where generators set the price: take their mean.
+        program, rows = job.model.program, lifted.rows
+        price = program.cost(0 * program.objective, np.ones(len(program.linear))) - program.offset
+        price /= max(job.model.draws.supply.sum().real, 1e-9)
+        real = np.flatnonzero(np.isin(lifted.held_rows, np.flatnonzero(rows.source < len(job.model.draws))))
+        y[real] = price / rows.scale[lifted.held_rows[real]]
     return Point(relaxation, lifted, Solution("optimal", x, y, np.nan, -np.inf, 0.0, 0)), y
 
 
@@ -91,7 +98,7 @@ class Negotiation:
         self.job, self.relaxation = job, job.relaxation
         self.point, prices = _start(job)
         boundary = Boundary(self.point.lifted.problem)
-        stiffness = STIFFNESS * (1 if job.model.has_currents else 100)
+        stiffness = STIFFNESS * (1 if job.model.has_currents else 10)
         self.consensus = Consensus(boundary, boundary.values(self.point.solution.x), prices[boundary.rows], stiffness)
         self.bound, self.failed = -np.inf, False
 
@@ -178,7 +185,8 @@ def run(job: Job) -> Outcome:
     }
     cause = "a region could not be solved" if talks.failed else "it ran out of rounds"
     cause = "it ran out of time" if job.late() else cause
-    warning = f"ADMM did not converge: {cause} after {consensus.rounds} rounds, with overlaps {consensus.primal_residual:.1e} apart."
+    warning = f"ADMM did not converge: {cause} after {consensus.rounds} rounds"
+    warning += f", with overlaps {consensus.primal_residual:.1e} apart." if guesses else "."
     return Outcome(
         guesses,
         talks.bound if talks.bound > -np.inf else None,

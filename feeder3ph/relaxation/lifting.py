@@ -101,7 +101,7 @@ class ConicRows:
         self.cost[self.variables] = (program.linear + 2 * at_lower @ program.squares) * self.width
         self.cost[cones] = span**2
         # Behind a very stiff source the metered power is a difference of large numbers: charge its rounding.
-        rounding = ROUNDING * abs(program.objective) @ norms
+        rounding = ROUNDING * abs(program.objective) @ (abs(program.left).sum(axis=1) * abs(program.right).sum(axis=1))
         self.offset = float(program.offset + program.linear @ self.lower + at_lower @ at_lower - rounding)
 
     def multipliers(self, y: Reals) -> Reals:

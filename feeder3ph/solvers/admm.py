@@ -20,8 +20,8 @@ from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver
 MEMORY = 10
 REGULARISATION = 1e-5
 SAFEGUARD = 1.3  # an extrapolation that lets the step grow by more than this is undone
-# Residual balancing: every so many rounds, ρ follows the ratio of the residuals if that is beyond this.
-BALANCE_EVERY, IMBALANCE = 10, 50.0
+# Residual balancing: every so many rounds, ρ moves if the dual residual is this far from BALANCED times the primal.
+BALANCE_EVERY, IMBALANCE, BALANCED = 10, 30.0, 0.05
 
 
 class Boundary:
@@ -122,7 +122,7 @@ class Consensus:
         self.primal_residual, spread = sizes.max(axis=0).tolist()
         self.dual_residual = self.stiffness * spread
         self.rounds += 1
-        ratio = self.primal_residual / max(spread, 1e-30)
+        ratio = BALANCED * self.primal_residual / max(self.dual_residual, 1e-30)
         if self.rounds % BALANCE_EVERY == 0 and self.primal_residual and not 1 / IMBALANCE < ratio < IMBALANCE:
             factor = float(np.clip(ratio**0.5, 0.2, 5))
             self.aim, self.stiffness = values - apart + (price - apart) / factor, self.stiffness * factor

@@ -1,5 +1,7 @@
 """Turns what the worker read into a per-unit `Network` of the energised nodes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from feeder3ph.arrays import Complexes, Indices, Mask, Reals
@@ -9,6 +11,10 @@ from feeder3ph.network.grounding import neutral_nodes, nominal_between
 from feeder3ph.network.model import GROUND, Branch, Bus, Network, Source, Term, Terminal
 
 BASE_KVA = 1000.0
+
+# A source's admittance over the feeder's load. At this ratio its voltage drop, and the rounding in its power, are
+# each about 1e-8.
+STIFFEST, LEAST_LOAD_PU = 1e8, 0.1
 
 
 def build_network(reading: Reading) -> tuple[Network, list[int]]:
@@ -40,6 +46,7 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
                 drawn = (element.currents * base_volts[element.nodes])[used] / (BASE_KVA * 1e3)
                 emf = voltages[part.nodes] - np.linalg.lstsq(part.admittance, drawn)[0]
                 sources.append(Source(part.name, part.nodes, part.admittance, emf))
+    terminals = tuple(_terminal(draw, index, base_volts, voltages, neutral, floating) for draw in reading.draws)
 
     dead = [reading.nodes[node] for node in np.flatnonzero(~live)]
     unfed = [f"{bus}.{number}" for bus, number in (nodes[node] for node in np.flatnonzero(neutral & ~by_role))]
@@ -49,8 +56,8 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
         node_bus=np.array([bus_index[bus] for bus, _ in nodes]),
         node_phase=np.array([number for _, number in nodes]),
         branches=tuple(branches),
-        sources=tuple(sources),
-        terminals=tuple(_terminal(draw, index, base_volts, voltages, neutral, floating) for draw in reading.draws),
+        sources=tuple(_within_precision(source, terminals) for source in sources),
+        terminals=terminals,
         voltages=voltages,
         neutral=neutral,
         floating=floating,
@@ -63,6 +70,13 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
         counts=reading.counts,
     )
     return network, kept.tolist()
+
+
+def _within_precision(source: Source, terminals: tuple[Terminal, ...]) -> Source:
+    """An "infinite bus" made just soft enough that its current, Y (E - V), is more than rounding."""
+    load = max(sum(abs(term.power) for terminal in terminals for term in terminal.terms), LEAST_LOAD_PU)
+    excess = abs(source.admittance).max() / (STIFFEST * load)
+    return replace(source, admittance=source.admittance / excess) if excess > 1 else source
 
 
 def _remark(element: Linear, conducts: Mask, used: int) -> str:

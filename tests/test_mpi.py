@@ -1,0 +1,112 @@
+"""Real mpirun jobs against one process."""
+
+import json
+import pickle
+import sys
+
+import pytest
+from mpi_launch import COMMAND, mpirun
+from random_studies import congested_study, random_study
+from test_acceptance import faults, study_path
+from test_market import LIMITED
+
+import feeder3ph
+from feeder3ph import Limits, Study
+
+# Solves each pickled (study, options) through the Python API, and prints what every rank got.
+SCRIPT = """
+import json, pickle, sys
+from mpi4py import MPI
+import feeder3ph
+from feeder3ph.solvers.tree import TreeSolver
+
+held, call = set(), TreeSolver.__call__
+TreeSolver.__call__ = lambda self, task, request: held.update(task.cone_area.tolist()) or call(self, task, request)
+for study, options in pickle.load(open(sys.argv[1], "rb")):
+    held.clear()
+    result = feeder3ph.solve(study, comm=MPI.COMM_WORLD, **options).to_dict()
+    seen = MPI.COMM_WORLD.gather((result["cost"], sorted(held)))
+    if seen:
+        print(json.dumps(result | {"each": seen}))
+"""
+RING = """function mpc = ring
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [{buses}];
+mpc.gen = [1 0 0 300 -300 1 100 1 400 0; 9 0 0 300 -300 1 100 1 150 0; 17 0 0 300 -300 1 100 1 150 0];
+mpc.branch = [{branches}];
+mpc.gencost = [2 0 0 3 0.05 20 0; 2 0 0 3 0.02 25 0; 2 0 0 3 0.1 10 0];
+"""
+
+
+def ring(folder, size=24):
+    """A one-phase ring, whose power balances span areas."""
+    buses = "; ".join(f"{k} {3 if k == 1 else 1} 12 4 0 0 1 1 0 110 1 1.08 0.92" for k in range(1, size + 1))
+    branches = "; ".join(f"{k} {k % size + 1} 0.005 0.02 0.01 90 0 0 0 0 1 -30 30" for k in range(1, size + 1))
+    (folder / "ring.m").write_text(RING.format(buses=buses, branches=branches))
+    return folder / "ring.m"
+
+
+def solved_on(ranks, folder, jobs):
+
+    (folder / "jobs").write_bytes(pickle.dumps(jobs))
+    done = mpirun(ranks, sys.executable, "-c", SCRIPT, folder / "jobs")
+    assert done.returncode == 0, done.stderr
+    return [json.loads(line) for line in done.stdout.splitlines()]
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+def test_any_number_of_ranks_agrees_with_one_process(tmp_path, ranks):
+    jobs = [
+        ("ieee123", {}),
+        ("ieee4", {"gap": 1e-5}),  # more ranks than areas
+        ("ieee13", {"polish": False}),
+        (LIMITED["import"], {"gap": 1.0, "partition": "nonzeros"}),
+        (congested_study(tmp_path, 9, loops=1), {"gap": 1.0}),
+        (random_study(tmp_path, 2, signs=(-1,), kw=500), {"gap": 1e-4}),  # tightening, with its shared rows
+        (ring(tmp_path), {}),
+        (Study("ieee13", limits=Limits(vmin=1.0, vmax=1.06)), {}),
+    ]
+    for (study, options), found in zip(jobs, solved_on(ranks, tmp_path, jobs), strict=True):
+        alone = feeder3ph.solve(study, **options)
+        assert (found["status"], found["ranks"]) == (alone.status, ranks)
+        assert found["cost"] == pytest.approx(alone.cost, rel=1e-6 if alone.cost else None)
+        assert found["lower_bound"] == pytest.approx(alone.lower_bound, rel=1e-6 if alone.cost else None)
+        assert all(cost == found["cost"] for cost, _ in found["each"])
+        if study == "ieee123":
+            steps = [row["residual"] for row in found["history"] if row["stage"] == "interior point"]
+            assert steps == pytest.approx(alone.history.query("stage == 'interior point'").residual.tolist(), rel=0.05)
+            held = [areas for _, areas in found["each"]]
+            assert all(held) and sorted(area for areas in held for area in areas) == list(range(alone.areas))
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_admm_agrees_with_one_process_or_says_that_it_ran_out_of_rounds(tmp_path, ranks):
+    admm = {"coupling": "admm"}
+    jobs = [("ieee13", admm), ("ieee4", admm), ("ieee13", admm | {"max_rounds": 3})]
+    jobs += [(ring(tmp_path), admm)] if ranks == 2 else [("ieee123", admm | {"max_rounds": 5})]
+    jobs += [("ieee13", admm | {"solver": "clarabel", "max_rounds": 4})]
+    for (study, options), found in zip(jobs, solved_on(ranks, tmp_path, jobs), strict=True):
+        best, talks = feeder3ph.solve(study).cost, found["admm"]
+        assert found["cost"] == pytest.approx(best, rel=1e-6) and found["lower_bound"] <= best
+        assert talks["converged"] == ("max_rounds" not in options)
+        if talks["converged"]:
+            assert talks["overlap_residual"] < 1e-4 and talks["cost"] == pytest.approx(best, rel=1e-3)
+        else:
+            assert talks["rounds"] == options["max_rounds"] and "ran out of rounds" in found["warnings"][0]
+
+
+@pytest.mark.shared
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_the_checker_finds_no_fault_on_any_number_of_ranks(tmp_path, ranks):
+    names = "ieee13", "ieee123", "ieee906"
+    for name, found in zip(names, solved_on(ranks, tmp_path, [(study_path(name), {}) for name in names]), strict=True):
+        assert faults(name, found) == [] and found["status"] == "optimal"
+
+
+@pytest.mark.shared
+@pytest.mark.parametrize("name", ["ieee13", "ieee123"])
+def test_the_checker_finds_no_fault_with_admm(name):
+    found = json.loads(mpirun(2, *COMMAND, "solve", study_path(name), "--coupling", "admm", "--json").stdout)
+    assert faults(name, found) == [] and found["status"] == "optimal"
+    assert found["admm"]["overlap_residual"] < 1e-4 and found["admm"]["cost"] == pytest.approx(found["cost"], rel=1e-3)

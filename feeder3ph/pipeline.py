@@ -28,6 +28,8 @@ from partition import greedy
 COSTS: dict[str, greedy.Cost] = {"work": greedy.solver_work, "nonzeros": greedy.nonzeros}
 # A relaxation that would need more memory than this, on one rank, is not started.
 MEMORY_LIMIT_BYTES = 4e9
+# Of a time limit, the method gets this share, which leaves the polish time to make a verified point of its work.
+METHOD_SHARE = 0.8
 # Methods that do not work on the shared tree of blocks, and so run on one rank.
 SERIAL_METHODS = "local", "ccp", "moment"
 
@@ -94,7 +96,11 @@ class Pipeline:
 
     def _search(self, job: Job, method: str) -> tuple[Outcome, Incumbent]:
         options, incumbent = job.options, Incumbent(job)
+        deadline, job.deadline = job.deadline, job.deadline.share(METHOD_SHARE if options.polish else 1.0)
         outcome = _method(job, method)
+        if job.late():
+            outcome = replace(outcome, warnings=(*outcome.warnings, f"The time limit cut `{method}` short."))
+        job.deadline = deadline
         self._earlier = None
         if outcome.bound == np.inf:
             return outcome, incumbent

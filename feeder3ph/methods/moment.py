@@ -33,7 +33,7 @@ def mismatches(model: Model, guess: Guess) -> Reals:
     """For each port, the error in the power balance of its node, as a share of the case's power."""
     injection = model.injection(model.offers.power(guess.variables))
     errors = abs(guess.voltages * PowerFlow(model.network, model.ports).mismatch(guess.voltages, injection))
-    return errors[model.ports.node[model.draws.port]].astype(float) / model.total_rating()
+    return errors[model.ports.node[model.draws.port]].astype(float) / model.total_rating
 
 
 def wanted(orders: Indices, homes: Indices, errors: Reals) -> list[int]:

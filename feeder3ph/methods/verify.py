@@ -109,7 +109,7 @@ def _readings(model: Model, voltages: Complexes, currents: Complexes, metered_kw
 
     if case.meter:
         ends = -case.meter.export_max_kw, case.meter.import_max_kw
-        add(Kind.EXCHANGE, [case.meter.bus], "kW", metered_kw, *ends, model.exchange_kw, 1 / model.exchange_kw)
+        add(Kind.EXCHANGE, [case.meter.bus], "kW", metered_kw, *ends, model.total_kw, 1 / model.total_kw)
 
     phases = voltages[np.array([limit.nodes for limit in case.unbalance_limits], int).reshape(-1, 3)]
     positive, negative = (abs(phases @ np.exp(turn * 2j * np.pi / 3 * np.arange(3))) / 3 for turn in (1, -1))

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 
 from feeder3ph.arrays import Complexes, Indices, Mask, Reals, Sparse
 from feeder3ph.relaxation.areas import lay_out
+from feeder3ph.relaxation.conic import ConicRows
 from feeder3ph.relaxation.discs import Enclosure
 from feeder3ph.relaxation.geometry import Geometry
-from feeder3ph.relaxation.lifting import ConicRows
 from feeder3ph.relaxation.model import Model
 from feeder3ph.relaxation.program import Builder, Kind, Program
 from feeder3ph.solvers.blocks import BlockProblem
@@ -65,7 +65,7 @@ class Edges:
         self.ends: Indices = np.array(list(found), int).reshape(-1, 2)
         site, self.ratio, admittance = np.array(list(found.values()), complex).reshape(-1, 3).T
         # The admittance, measured by the whole case's power.
-        self.site, self.stiffness = site.real.astype(int), admittance.real / self.model.total_rating()
+        self.site, self.stiffness = site.real.astype(int), admittance.real / self.model.total_rating
         self.scale = np.sqrt(np.maximum(self.stiffness, 1))
 
     def _ceilings(self, geometry: Geometry) -> Reals:

@@ -5,6 +5,8 @@ the power in the line that they share forbids that. Such ranges must be found by
 use only while a gap is being closed.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
@@ -13,6 +15,16 @@ from feeder3ph.arrays import Indices
 from feeder3ph.case import Case
 from feeder3ph.network.elements import Conductors
 from feeder3ph.network.model import GROUND
+
+
+class Gauges(NamedTuple):
+    """The products are named as in `Draws`."""
+
+    limit: Indices  # the voltage limit at each
+    rating: float
+    power: Indices
+    current: Indices
+    squared: Indices
 
 
 def choose_gauges(case: Case, table: Conductors) -> tuple[Indices, Indices]:

@@ -131,7 +131,7 @@ class Relaxation:
         below = np.bincount(area, model.draws.rating, len(layout)).tolist()
         for child in range(len(layout) - 1, 0, -1):
             below[layout.parent[child]] += below[child]
-        return np.maximum(below, 1e-6 * model.total_rating())[self.lifter.areas] / model.total_rating()
+        return np.maximum(below, 1e-6 * model.total_rating)[self.lifter.areas] / model.total_rating
 
     def lift(self, linearised_at: Reals | None = None) -> Lifted:
         exact = linearised_at is None or not len(self.model.draws.curved.owner)

@@ -88,7 +88,7 @@ class Smooth:
         program = model.program
         on_products, self._curved = program.on_products[rows], model.draws.curved
         self._bent = np.unique(self._curved.owner)
-        priced = np.union1d(np.flatnonzero(program.objective), model.priced_products())
+        priced = np.union1d(np.flatnonzero(program.objective), model.metered)
         self.used = np.unique(np.concatenate([on_products.indices, priced, model.draws.squared[self._bent]]))
         self._squared = np.searchsorted(self.used, model.draws.squared[self._bent])
         self._bent_rows = np.r_[self._bent, len(model.draws) + self._bent]

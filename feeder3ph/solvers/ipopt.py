@@ -15,6 +15,7 @@ from feeder3ph.parallel import Deadline
 OPTIONS = {
     "print_level": 0,
     "sb": "yes",
+    "option_file_name": "",  # or an ipopt.opt in the working directory would override all of these
     "tol": 1e-8,
     "constr_viol_tol": 1e-8,
     "compl_inf_tol": 1e-9,

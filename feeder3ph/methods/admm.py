@@ -85,11 +85,11 @@ def _start(job: Job) -> tuple[Point, Reals]:
             y[len(lifted.held_rows) + rows] = _overlap_prices(coordinates, child, vectors[child], marginals[child])
     if not job.model.has_currents:
         # No power flow says what power is worth where generators set the price: take their mean.
-        program, rows = job.model.program, lifted.rows
+        program, conic = job.model.program, lifted.rows
         price = program.cost(0 * program.objective, np.ones(len(program.linear))) - program.offset
         price /= max(job.model.draws.supply.sum().real, 1e-9)
-        real = np.flatnonzero(np.isin(lifted.held_rows, np.flatnonzero(rows.source < len(job.model.draws))))
-        y[real] = price / rows.scale[lifted.held_rows[real]]
+        real = np.flatnonzero(np.isin(lifted.held_rows, np.flatnonzero(conic.source < len(job.model.draws))))
+        y[real] = price / conic.scale[lifted.held_rows[real]]
     return Point(relaxation, lifted, Solution("optimal", x, y, np.nan, -np.inf, 0.0, 0)), y
 
 

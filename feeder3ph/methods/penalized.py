@@ -29,7 +29,7 @@ def reactive_supply(relaxation: Relaxation) -> Reals:
     offered = np.flatnonzero(np.diff(draws.supply.indptr))
     # A port's reactive balance says that its offers supply its load less what the network delivers.
     weights = -draws.rating[offered] @ model.program.on_products[len(draws) + offered]
-    weights[model.priced_products()] -= 1j
+    weights[model.metered] -= 1j
     return relaxation.lifter.on_blocks(sp.csr_array(weights[None] / model.total_rating)).toarray()[0]
 
 

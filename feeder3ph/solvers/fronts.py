@@ -186,7 +186,7 @@ class SchurTree:
         )
         row, column = np.divmod(pairs, max(count, 1))
         places = self._slot_place[row] * self._slot_width[row] + self._slot_place[column]
-        begin = np.searchsorted(row, self._slot_start).tolist()
+        begin = np.asarray(np.searchsorted(row, self._slot_start)).tolist()
         self._small_places = [(places[start:stop], slice(start, stop)) for start, stop in pairwise(begin)]
 
     def _small_part(self, scaling: Scaling) -> Reals:

@@ -30,7 +30,7 @@ class Layout:
     def memory_bytes(self) -> float:
         """What the tree solver needs at its peak: each area's rows in several forms, its front and its factors."""
         rows, entries = self.shape.own + self.shape.up + self.shape.down, self.shape.size**2
-        return float(8 * (2 * rows**2 + 5 * rows * entries).sum() + 32 * entries.max() ** 2)
+        return float(8 * (3 * rows**2 + 12 * rows * entries).sum())
 
 
 def members(label: Indices, count: int) -> list[Indices]:

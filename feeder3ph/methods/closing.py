@@ -21,7 +21,7 @@ from feeder3ph.relaxation.relaxed import Point, Relaxation
 from partition.greedy import solver_work
 
 # Without --gap: the effort, in solver steps and in predicted seconds. It is counted, not timed, so runs repeat.
-DEFAULT_STEPS, DEFAULT_SECONDS = 3000, 25.0
+DEFAULT_STEPS, DEFAULT_SECONDS = 2000, 15.0
 PURSUIT_SECONDS = 600.0  # with --gap and no --time-limit
 STEPS_PER_SOLVE = 15  # what a node's building and solving counts for, whatever the solver
 TARGET_SHARE = 0.98  # of the gap asked for, so that rounding leaves it met

@@ -8,8 +8,8 @@ from typing import Any
 
 from feeder3ph import interrupts
 from feeder3ph.io.inputs import Inputs, load
+from feeder3ph.io.keywords import options_of
 from feeder3ph.io.study_file import Source
-from feeder3ph.options import Options
 from feeder3ph.parallel import Deadline, Ranks, together
 from feeder3ph.result import Progress, Result
 
@@ -23,7 +23,7 @@ def solve(
     `global_search`, `partition` and `max_rounds`. `progress` is called as the work goes on. With `comm`, an mpi4py
     communicator, all its ranks must call this together; rank 0 reads the study, and each gets the result.
     """
-    settings = Options(**options)
+    settings = options_of(options)
     with together(comm) as ranks, interrupts.remembered() as check_interrupt, ExitStack() as stack:
         started, deadline = time.perf_counter(), Deadline(settings.time_limit)
         opened: list[Inputs] = []

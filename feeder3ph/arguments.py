@@ -2,8 +2,10 @@
 
 import argparse
 import re
+import sys
 from dataclasses import fields
 from difflib import get_close_matches
+from itertools import takewhile
 from typing import Any, NoReturn
 
 from feeder3ph.errors import InputError
@@ -64,10 +66,16 @@ class _Parser(argparse.ArgumentParser):
         raise Answered(self.format_help())
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        known = self._option_string_actions
+        # A mistyped flag is named first: argparse would only say that the real one is missing.
+        for word in takewhile(lambda word: word != "--" and (self._subparsers is None or word[:1] == "-"), args):
+            if word.startswith("--") and (flag := word.partition("=")[0]) not in known:
+                near = get_close_matches(flag.lstrip("-").lower(), [name[2:] for name in known], 1)
+                hint = " (options follow the command)" if self._subparsers and not near else ""
+                self.error(f"unknown argument {word}{hint}" + "".join(f" (did you mean --{name}?)" for name in near))
         parsed, unknown = super().parse_known_args(args, namespace)
         if unknown:
-            near = get_close_matches(unknown[0].partition("=")[0], self._option_string_actions, 1)
-            self.error(f"unknown argument {unknown[0]}" + "".join(f" (did you mean {flag}?)" for flag in near))
+            self.error(f"unknown argument {unknown[0]}")
         return parsed, unknown
 
 
@@ -125,7 +133,7 @@ def _parser() -> _Parser:
 def parse(argv: list[str] | None) -> argparse.Namespace:
     """Raises `Answered` or `InputError`. The namespace's `options` holds the keywords of `Options` that were given."""
     parser = _parser()
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(sys.argv[1:] if argv is None else argv)
     if arguments.command is None:
         parser.error("name a command: solve, sweep, inspect or init")
     arguments.options = {each.name: getattr(arguments, each.name) for each in fields(Options) if each.name in arguments}

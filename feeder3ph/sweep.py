@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from feeder3ph import interrupts
 from feeder3ph.errors import InputError
 from feeder3ph.io.inputs import Inputs, load
+from feeder3ph.io.keywords import options_of
 from feeder3ph.io.output import Place
 from feeder3ph.io.scenarios import Scenario, apply, read_scenarios
 from feeder3ph.io.study_file import Source, draft
@@ -43,7 +44,7 @@ def sweep(
     files are written to that folder, and a sweep that was cut short there is resumed. `progress` is given `done`,
     `total`, `seconds` and `seconds_left` as a named tuple. `comm` and the options are those of `solve`.
     """
-    settings = Options(**options)
+    settings = options_of(options)
     with together(comm) as ranks:
         swept = run(study, partial(read_scenarios, scenarios), settings, out, ranks, progress, with_records=True)
         shared: Any = ranks.from_first(lambda: swept)
@@ -104,7 +105,7 @@ def _open(source: Source) -> Inputs:
     except InputError:
         load(source).close()  # this gives all the faults, with their lines
         raise
-    return replace(inputs, study=replace(inputs.study, load_scale=study.load_scale))
+    return replace(inputs, study=replace(inputs.study, load_scale=study.load_scale), warnings=faults.warnings)
 
 
 class _Solver:
@@ -143,7 +144,8 @@ class _Solver:
         self._check_interrupt()  # an interrupted solve is not a finished one
         if not_its_own:
             raise not_its_own[0]
-        record.summary.update(seconds=round(time.perf_counter() - started, 4), rank=self._rank)
+        warnings = " | ".join(filter(None, [*scenario.warnings, record.summary["warnings"]]))
+        record.summary.update(warnings=warnings, seconds=round(time.perf_counter() - started, 4), rank=self._rank)
         return record
 
 

@@ -11,6 +11,7 @@ import sys
 import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 from mpi_launch import COMMAND, TIMEOUT_SECONDS, mpirun
 from small_feeders import REGULATED, write
@@ -20,6 +21,7 @@ from feeder3ph import Progress, api, interrupts
 from feeder3ph.arguments import FLAGS, parse
 from feeder3ph.cli import main
 from feeder3ph.console import Ticker
+from feeder3ph.io.keywords import options_of
 from feeder3ph.options import Options
 from feeder3ph.sweeping.records import SweepProgress
 
@@ -70,6 +72,10 @@ def test_every_option_has_a_documented_flag():
         ("solve", "STUDY"),
         ("solve ieee14", "did you mean"),
         ("solve ieee13 --jsn", "did you mean --json"),
+        ("sweep ieee13 --scenario s.csv --out x", "did you mean --scenarios"),
+        ("sweep ieee13 --vary load_scale=1 --out x --json", "unknown argument --json; see"),
+        ("--json solve ieee13", "options follow the command"),
+        ("solve ieee13 ieee4", "unknown argument ieee4"),
         ("solve ieee13 --method locl", "--method: 'locl'"),
         ("solve ieee13 --time-limit nan", "--time-limit: must be"),
         ("solve ieee13 --gap much", "--gap"),
@@ -84,6 +90,16 @@ def test_every_option_has_a_documented_flag():
 def test_bad_input_is_one_message_and_exit_2(run, line, said):
     code, out, err = run(*line.split())
     assert (code, out) == (2, "") and said in err and err.count("feeder3ph: ") == 1
+
+
+def test_keywords_are_checked_and_may_be_numpys():
+    assert options_of({"seed": np.int64(3), "gap": np.float32(0.5), "polish": np.False_}) == Options(
+        seed=3, gap=0.5, polish=False
+    )
+    with pytest.raises(TypeError, match='"metod"; did you mean "method"'):
+        feeder3ph.solve("ieee4", metod="local")
+    with pytest.raises(feeder3ph.InputError, match="polish: must be True or False"):
+        feeder3ph.sweep("ieee4", [{}], polish="no")
 
 
 def test_all_the_faults_of_a_study_come_together(run, tmp_path):

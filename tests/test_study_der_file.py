@@ -1,5 +1,6 @@
 """DER files as people save them."""
 
+import pandas as pd
 import pytest
 
 from feeder3ph.errors import InputError
@@ -35,6 +36,12 @@ def read(tmp_path, text, encoding="utf-8"):
 )
 def test_every_spelling_gives_the_clean_files_ders(tmp_path, text, encoding):
     assert read(tmp_path, text, encoding) == DERS
+
+
+def test_a_frame_of_ders_is_read_like_a_file():
+    frame = pd.DataFrame([{key: value for key, value in vars(der).items() if value} for der in DERS])
+    for given in frame, frame.set_index("name"), frame.convert_dtypes():
+        assert read_study(Study("ieee13", der=given)).der == DERS
 
 
 def test_a_phases_price_overrides_the_general_one(tmp_path):

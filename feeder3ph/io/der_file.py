@@ -19,6 +19,7 @@ FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0":
 def read_ders(path: Path, first: int, faults: Faults) -> list[dict[str, Any]]:
     """Each row as a [[der]] table. `first` is the number of DERs that the study has before them."""
     table = read_table(path, ("bus", "element"), _numbers)
+    faults.warnings += table.warnings
     if unknown := [name for name in table.columns if name not in COLUMNS]:
         place = f"{path}, line {table.line}"
         raise InputError(*(f"{place}: unknown column {shown(name)}{suggestion(name, COLUMNS)}" for name in unknown))

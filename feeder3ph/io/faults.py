@@ -48,6 +48,7 @@ class Faults:
         self.places: dict[str, str] = {}  # "file:line" by `dotted` key
         self.labels: dict[Key, str] = {}  # the names of a list's entries
         self.messages: dict[str, None] = {}
+        self.warnings: list[str] = []  # about how the files were decoded
         self._faulty: set[Key] = set()
 
     def __contains__(self, key: Key) -> bool:
@@ -79,5 +80,7 @@ class Faults:
 
     def raise_any(self) -> None:
         if messages := list(self.messages):
+            if not all(map(str.isascii, messages)):  # a name that is not found may be one that was garbled
+                messages = list(dict.fromkeys([*self.warnings, *messages]))
             more = len(messages) - MOST_FAULTS
             raise InputError(*messages[:MOST_FAULTS], *([f"{self.origin}: and {more} more faults"] * (more > 0)))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from feeder3ph.errors import InputError
 from feeder3ph.io.study_file import Source, draft, is_matpower
+from feeder3ph.io.text import GUESSED
 from feeder3ph.study import Study
 
 if TYPE_CHECKING:
@@ -22,11 +23,13 @@ class Inputs(AbstractContextManager["Inputs"]):
     study: Study  # it lists every DER singly, those of "pvsystem.*" and a MATPOWER case's generators among them
     feeder: Feeder | None  # None for a MATPOWER case
     case: Case
+    warnings: list[str]  # about the study's files; every case carries them
     _binder: Binder
 
     def bind(self, study: Study) -> Case:
         """The case of another study of this feeder at these taps. Its network is shared where nothing in it changed."""
         study, faults = draft(study)
+        faults.warnings += self.warnings
         for key in ("feeder", "taps"):
             if (key,) not in faults and getattr(study, key) != getattr(self.study, key):
                 faults.add((key,), "cannot change once the feeder is read; solve this study on its own")
@@ -47,7 +50,7 @@ def load(source: Source) -> Inputs:
     study, faults = draft(source)
     if ("feeder",) in faults:
         faults.raise_any()
-    feeder = None
+    feeder = binder = None
     try:
         if is_matpower(study.feeder):
             from feeder3ph.io.binding import Binder
@@ -66,7 +69,8 @@ def load(source: Source) -> Inputs:
         if feeder is not None:
             feeder.close()
         if isinstance(error, InputError):
+            faults.warnings += [each for each in binder.network.warnings if GUESSED in each] if binder else []
             faults.extend(*error.faults)
             faults.raise_any()
         raise
-    return Inputs(study, feeder, case, binder)
+    return Inputs(study, feeder, case, faults.warnings, binder)

@@ -1,6 +1,7 @@
 """Finds and reads a study. Nothing here imports NumPy, so the feeder's reader can be started early."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,12 +10,16 @@ from typing import Any
 from feeder3ph.errors import InputError
 from feeder3ph.io import bundled
 from feeder3ph.io.der_file import read_ders
-from feeder3ph.io.faults import Faults, nearest, shown
+from feeder3ph.io.faults import Faults, shown
+from feeder3ph.io.paths import find, not_found
 from feeder3ph.io.schema import checked, fields_of
-from feeder3ph.io.toml import read_toml
+from feeder3ph.io.text import decode
+from feeder3ph.io.toml import parse_toml
 from feeder3ph.study import Study
 
 Source = str | os.PathLike[str] | Study
+# OpenDSS takes a script under any name, and Master.txt is a common one. No line of TOML looks like these.
+_SCRIPT = re.compile(r"^[ \t]*(new|redirect|compile)[ \t]+[^\s=.]", re.IGNORECASE | re.MULTILINE)
 
 
 def read_study(source: Source) -> Study:
@@ -38,15 +43,20 @@ def draft(source: Source) -> tuple[Study, Faults]:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a study is a path, a bundled name or a Study, not {shown(source)}")
     name = os.fspath(source)
-    path = _find(name, Path()) or (bundled.study_path(name.lower()) if name.lower() in bundled.names() else None)
+    path = find(name) or (bundled.study_path(name.lower()) if name.lower() in bundled.names() else None)
     if path is None:
-        raise InputError(_not_found(name, Path(), bundled.names()))
+        raise InputError(not_found(name, Path(), bundled.names()))
     faults = Faults(str(path))
     if path.suffix.lower() in (".dss", ".m"):
         return _complete({"feeder": path}, Path(), faults)
-    content, lines = read_toml(path)
-    faults.places = {key: f"{path}, line {line}" for key, line in lines.items()}
-    return _complete(content, path.parent, faults)
+    if path.suffix.lower() in (".csv", ".tsv"):
+        raise InputError(
+            f"{path}: this is a table, not a study; name it as a study's der_file, or as a sweep's scenarios"
+        )
+    text = decode(path)
+    if path.suffix.lower() != ".toml" and _SCRIPT.search(text.content):
+        return _complete({"feeder": path}, Path(), faults)
+    return _complete(parse_toml(text, faults), path.parent, faults)
 
 
 def _complete(content: Mapping[str, Any], folder: Path, faults: Faults) -> tuple[Study, Faults]:
@@ -62,9 +72,9 @@ def _complete(content: Mapping[str, Any], folder: Path, faults: Faults) -> tuple
             faults.add(("feeder",), 'is missing; start the study with feeder = "Master.dss" or a bundled name')
         return study, faults
     name = os.fspath(study.feeder)
-    path = _find(name, folder) or (bundled.feeder_path(name.lower()) if name.lower() in bundled.names() else None)
+    path = find(name, folder) or (bundled.feeder_path(name.lower()) if name.lower() in bundled.names() else None)
     if path is None:
-        faults.add(("feeder",), _not_found(name, folder, bundled.names()))
+        faults.add(("feeder",), not_found(name, folder, bundled.names()))
     elif path.suffix.lower() == ".toml":
         faults.add(("feeder",), f"{shown(name)} is a study; name an OpenDSS script or a MATPOWER .m file")
     return replace(study, feeder=path.absolute() if path else name), faults
@@ -74,40 +84,9 @@ def _more_ders(name: str, folder: Path, first: int, faults: Faults) -> list[dict
     if not name or min(name) < " ":  # the key's own check says why
         return []
     try:
-        if path := _find(name, folder):
+        if path := find(name, folder):
             return read_ders(path, first, faults)
-        faults.add(("der_file",), _not_found(name, folder, []))
+        faults.add(("der_file",), not_found(name, folder))
     except InputError as error:
         faults.extend(*error.faults)
     return []
-
-
-def _find(name: str, folder: Path) -> Path | None:
-    """The file that `name` means, even as Windows would take it: with backslashes, and in any letter case."""
-    if os.path.isfile(path := folder / os.path.expanduser(name)):
-        return path
-    path = folder
-    for part in Path(name.replace("\\", "/")).parts:
-        alike = (
-            [part] if os.path.exists(path / part) else [each for each in _listing(path) if each.lower() == part.lower()]
-        )
-        if len(alike) != 1:
-            return None
-        path /= alike[0]
-    return path if os.path.isfile(path) else None
-
-
-def _listing(folder: Path) -> list[str]:
-    try:
-        return os.listdir(folder)
-    except (OSError, ValueError):
-        return []
-
-
-def _not_found(name: str, folder: Path, names: list[str]) -> str:
-    path = folder / name
-    if os.path.isdir(path):
-        return f"{path} is a folder; name a file in it"
-    meant = nearest(path.name, [*_listing(path.parent), *names])
-    hint = f'; did you mean "{meant}"?' if meant else f"; the bundled feeders are {', '.join(names)}" * bool(names)
-    return f"there is no file {path}{hint}"

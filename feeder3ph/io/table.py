@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from feeder3ph.errors import InputError
 from feeder3ph.io.faults import shown
-from feeder3ph.io.text import read_text
+from feeder3ph.io.text import decode
 
 DELIMITERS = ",;\t|"
 # Columns that are for the reader, and are skipped.
@@ -40,6 +40,7 @@ class Table:
     columns: tuple[str, ...]  # in lower case
     rows: tuple[Row, ...]
     mark: str | None  # the decimal mark, where the file shows which it uses
+    warnings: tuple[str, ...] = ()
 
     def number(self, cell: str) -> float:
         """The cell's value, or a ValueError that says why it has none."""
@@ -71,8 +72,8 @@ def read_table(path: Path, keys: Collection[str], numbers: Callable[[str, str], 
 
     `numbers(column, cell)` lists the numbers written in a cell; together they show the file's decimal mark.
     """
-    text = read_text(path)
-    found = [(lines, delimiter) for delimiter in DELIMITERS if (lines := _from_header(path, text, delimiter, keys))]
+    text = decode(path)
+    found = [(lines, each) for each in DELIMITERS if (lines := _from_header(path, text.content, each, keys))]
     if not found:
         wanted = " or ".join(f'"{key}"' for key in keys)
         raise InputError(f"{path}: no line is a header with a {wanted} column; separate columns with , or ; or tabs")
@@ -83,7 +84,10 @@ def read_table(path: Path, keys: Collection[str], numbers: Callable[[str, str], 
     rows = [_row(*each, header, delimiter) for each in body if [cell.lower() for cell in each[1]] != header]
     written = [each for row in rows for cell in row.cells.items() for each in numbers(*cell)]
     columns = tuple(name for name in header if name and not NOTES.fullmatch(name))
-    return Table(line, columns, tuple(rows), _decimal_mark(written, delimiter))
+    doubts = text.doubts(
+        [*((row.line, cell) for row in rows for cell in row.cells.values()), (line, " ".join(columns))]
+    )
+    return Table(line, columns, tuple(rows), _decimal_mark(written, delimiter), tuple(doubts))
 
 
 def _row(line: int, cells: list[str], header: list[str], delimiter: str) -> Row:

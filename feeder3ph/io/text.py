@@ -3,7 +3,10 @@
 import codecs
 import re
 import stat
+from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from feeder3ph.errors import InputError
 
@@ -17,20 +20,49 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
-# Windows-1252 is Latin-1 but for this range, where five bytes have no meaning and stay as they are.
-_WINDOWS = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)}
+# Windows-1252, by the surrogate that holds an undecoded byte. Five bytes have no meaning there, and stay as they are.
+_UNDECODED = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
+_WORD = re.compile(r"(?:[\w.]|[^\x00-\x7f]){1,60}")
+# These group a number's digits, and spell no name.
+_HARMLESS = {"\N{NO-BREAK SPACE}", "’"}
+# How an .xlsx or .ods file begins, and an .xls file.
+_WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+GUESSED = "was read as Windows-1252"
+
+
+class Text(NamedTuple):
+    path: Path
+    content: str  # without a BOM, and with "\n" line ends
+    guessed: frozenset[str]  # the characters that were not Unicode: nothing in a file tells one code page from another
+
+    def doubts(self, used: Iterable[tuple[int, str]]) -> list[str]:
+        """A warning if the guess decides any of the text that is `used`, which comes with its lines."""
+        for line, piece in used if self.guessed else ():
+            if word := next((word for word in _WORD.findall(piece) if not self.guessed.isdisjoint(word)), None):
+                return [
+                    f"{self.path}, line {line}: text that is not UTF-8 {GUESSED}, which gives "
+                    f'"{word}"; if that is not what it says, save the file as UTF-8'
+                ]
+        return []
 
 
 def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or else Windows-1252, without a BOM and with "\\n" line ends."""
+    """The content of a file whose names never reach a result."""
+    return decode(path).content
+
+
+def decode(path: Path) -> Text:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or else Windows-1252."""
     data = read_bytes(path)
-    encoding = _wide_encoding(data)
+    if data.startswith(_WORKBOOKS):
+        raise InputError(f"{path}: not a text file but a workbook or an archive; save the sheet as CSV, or unpack it")
+    encoding, guessed = _wide_encoding(data), frozenset[str]()
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{path}: not text, or damaged {encoding.upper()} (at byte {error.start})") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1").translate(_WINDOWS)
+        text, guessed = _as_windows(data.removeprefix(codecs.BOM_UTF8))
     # Joined files carry a BOM in the middle, and DOS editors end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if "\0" in text:  # exports from fixed-width databases pad their lines with it
@@ -38,7 +70,7 @@ def read_text(path: Path) -> str:
     if found := _CONTROL.search(text):
         line = text.count("\n", 0, found.start()) + 1
         raise InputError(f"{path}, line {line}: not a text file (it holds the control character {ord(found[0]):#04x})")
-    return text
+    return Text(path, text, guessed)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -57,6 +89,16 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: no such file") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', None) or error})") from None
+
+
+def _as_windows(data: bytes) -> tuple[str, frozenset[str]]:
+    """The text, and its guessed characters. What is mostly UTF-8 stays so: a line may be pasted in from elsewhere."""
+    text = data.decode("utf-8", "surrogateescape")
+    counts = Counter(re.findall(r"[^\x00-\x7f]", text))
+    if 2 * sum(count for each, count in counts.items() if ord(each) in _UNDECODED) > counts.total():
+        text = data.decode("ascii", "surrogateescape")
+    guessed = frozenset(_UNDECODED[ord(each)] for each in set(text) if ord(each) in _UNDECODED)
+    return text.translate(_UNDECODED), guessed - _HARMLESS
 
 
 def _wide_encoding(data: bytes) -> str | None:

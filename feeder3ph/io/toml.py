@@ -4,12 +4,11 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from feeder3ph.errors import InputError
-from feeder3ph.io.faults import Key, dotted, shown
-from feeder3ph.io.text import read_text
+from feeder3ph.io.faults import Faults, Key, dotted, shown
+from feeder3ph.io.text import Text
 
 TOKEN = re.compile(
     r'''#[^\n]*|"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\])*"|\'\'\'.*?\'{3,5}|'[^']*'|[][{}=,.\n]|[^][{}=,.\s#"']+''',
@@ -27,11 +26,11 @@ HINTS = {
 }
 
 
-def read_toml(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
-    """The file's content, and the line of each `dotted` key."""
-    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")
+def parse_toml(file: Text, faults: Faults) -> dict[str, Any]:
+    """The file's content. `faults` learns the line of each key."""
+    path, text = file.path, file.content.replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return tomllib.loads(text), _key_lines(text)
+        content = tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path}: its lists and tables are nested too deeply to be a study") from None
     except ValueError as error:
@@ -43,6 +42,9 @@ def read_toml(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
         if re.search("overwrite|twice|Duplicate", cause):
             hint = "; it is already given above"
         raise InputError(f"{path}, line {number}: not valid TOML ({cause}): {shown(line)}{hint}") from None
+    faults.places = {key: f"{path}, line {line}" for key, line in _key_lines(text).items()}
+    faults.warnings += file.doubts((line, token) for token, line in _tokens(text))
+    return content
 
 
 def _tokens(text: str) -> Iterator[tuple[str, int]]:

@@ -81,6 +81,7 @@ class Binder:
             "losses" if study.objective == "losses" else "cost",
             replaced,
             (
+                *faults.warnings,
                 *(boundary.warnings if boundary else ()),
                 *self._defaults_taken(study, explicit),
                 *limits.cautions(names, flows),

@@ -10,8 +10,8 @@ from feeder3ph.case import Offer
 from feeder3ph.io.binding.meter import on_phase
 from feeder3ph.io.binding.names import Names
 from feeder3ph.io.binding.units import Curve, Unit, at_bus
+from feeder3ph.io.consistency import conflicts, q_per_p
 from feeder3ph.io.faults import Faults, Key, shown
-from feeder3ph.io.schema import conflicts, q_per_p
 from feeder3ph.study import Bid, Der, Study
 
 Generators = Mapping[str, list[Unit]]

@@ -1,5 +1,6 @@
 """One context of the OpenDSS engine. Only the worker imports this."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -11,9 +12,11 @@ import opendssdirect
 
 from feeder3ph.arrays import Complexes
 from feeder3ph.io.opendss.commands import MAX_ITERATIONS, TOLERANCES
-from feeder3ph.io.opendss.syntax import ScriptError
+from feeder3ph.io.opendss.syntax import ScriptError, unknown
 
 _CONTROLS_UNSETTLED = 485  # the engine's error number
+# Around the cause, the engine repeats the command and says that it failed.
+_BOILERPLATE = re.compile(r"Error \d+ Reported From .*? Error Description: (.*?) Probable Cause: Error in command.*")
 _ABSURD_VOLTS = 1e7  # ten times the highest transmission voltage
 
 
@@ -90,7 +93,10 @@ def translated_errors() -> Iterator[None]:
 
 def _translated(error: Exception) -> ScriptError:
     number, message = error.args
-    return (UnsettledError if number == _CONTROLS_UNSETTLED else ScriptError)(" ".join(message.split()))
+    message = " ".join(message.split())
+    cause = found[1] if (found := _BOILERPLATE.fullmatch(message)) else message
+    cause = cause.replace("Invalid inline math entry:", "this is not a number:")
+    return (UnsettledError if number == _CONTROLS_UNSETTLED else ScriptError)(cause)
 
 
 def complexes(pairs: Any) -> Complexes:
@@ -128,8 +134,8 @@ def option_names() -> list[str]:
 @cache
 def property_names(kind: str) -> list[str]:
     dss = _specimens()
-    if kind not in map(str.lower, dss.Basic.Classes()):
-        raise ScriptError(f'unknown class of element "{kind}"')
+    if kind not in (classes := [name.lower() for name in dss.Basic.Classes()]):
+        raise unknown("class of element", kind, classes)
     needs = "element=vsource.source capacitor=switched" if kind == "capcontrol" else ""
     with suppress(opendssdirect.DSSException):  # a control complains that it controls nothing
         dss.Text.Command(f"New {kind}.specimen {needs}")

@@ -66,6 +66,10 @@ class FrozenFeeder:
         self.reading.warnings += interpreter.warnings
         if interpreter.idle_edits:
             self.reading.warnings.append(f"edits of undefined elements do nothing: {some(interpreter.idle_edits, 3)}")
+        if interpreter.decimal_commas:
+            self.reading.warnings.append(
+                f"OpenDSS reads a decimal comma as two values, so write a point: {some(interpreter.decimal_commas, 3)}"
+            )
         self._mode = interpreter.other_mode or engine.dss.Solution.ModeID().lower()
         survey.take_stock(engine, self.reading)
         # A source at any other frequency than the solution's is silently a short circuit.

@@ -5,10 +5,10 @@ copies of data files, and pass on only the commands that shape the circuit.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from difflib import get_close_matches
 from pathlib import Path
+from typing import TypeVar
 
 from feeder3ph.errors import InputError
 from feeder3ph.io.opendss import syntax
@@ -22,7 +22,7 @@ from feeder3ph.io.opendss.engine import (
 )
 from feeder3ph.io.opendss.paths import locate
 from feeder3ph.io.opendss.syntax import Parameter, ScriptError
-from feeder3ph.io.text import read_bytes, read_text
+from feeder3ph.io.text import Text, decode, read_bytes, read_text
 
 # Each is far above the largest public feeders, which nest 3 deep and read about 100 files and 3 MB.
 MAX_DEPTH = 32
@@ -64,7 +64,10 @@ _QUIET_ACTIONS = {"loadshape": "n", "tshape": "", "priceshape": "", "monitor": "
 _POWER_FLOW_MODE = re.compile(r"s|da|du|di|d$|y|t", re.IGNORECASE)
 _OTHER_MODE = re.compile(r"f|h|dy|m|l|p", re.IGNORECASE)
 _NEEDS_REWRITING = re.compile(r"""@|[(\[{"']\s*[A-Za-z]+\s*=""")
+# The engine takes the digits after the comma for the next property's value.
+_DECIMAL_COMMA = re.compile(r"(?<!\S)\w+=[-+]?\d+,\d+(?!\S)")
 _VARIABLE = re.compile(r"(?<![^\s=,(\[{\"'|])@[^\s.^=,)\]}\"'|]+")
+_Content = TypeVar("_Content", bytes, str, Text)
 
 
 class Interpreter:
@@ -72,6 +75,7 @@ class Interpreter:
         self.engine = engine
         self.warnings: list[str] = []
         self.idle_edits: list[str] = []  # the engine passes over them in silence
+        self.decimal_commas: list[str] = []
         self.other_mode = ""  # a study that is no power flow: the engine never enters one
         self._folder = Path()
         self._place = ""
@@ -85,18 +89,20 @@ class Interpreter:
             raise ScriptError(f"circular Redirect: {' -> '.join([*circle, path.name])}")
         if len(self._open) == MAX_DEPTH:
             raise ScriptError(f"scripts are nested more than {MAX_DEPTH} deep")
-        text = self._load(path, binary=False).decode()
+        text = self._load(decode, path)
         self._open.append(path)
         self._folder = path.parent
         place = ""
         try:
             with translated_errors():
-                for number, line in syntax.lines(text):
+                for number, line in syntax.lines(text.content):
                     place = self._place = f"{path}, line {number}"
                     self.engine.announce(place)
                     self._run_line(line)
         except ScriptError as error:
-            raise InputError(f"{place}: {error}") from None
+            doubts = text.doubts([(number, syntax.uncommented(line))]) if place else []
+            raise InputError(f"{place}: {error}", *doubts) from None
+        self.warnings += text.doubts((number, syntax.uncommented(line)) for number, line in syntax.lines(text.content))
         self._open.pop()
 
     def _run_line(self, line: str) -> None:
@@ -109,8 +115,7 @@ class Interpreter:
         verb = syntax.expand(word, command_names()) if word else None
         match verb:
             case None:
-                close = get_close_matches(word[:40], command_names(), 1)
-                raise ScriptError(f'unknown command "{word[:40]}"' + (f'; did you mean "{close[0]}"?' if close else ""))
+                raise syntax.unknown("command", word, command_names())
             case "new" | "edit" | "batchedit":
                 subject, rest = syntax.first(rest)
                 if not subject.value or not "object".startswith(subject.name):
@@ -148,6 +153,8 @@ class Interpreter:
             kind, name = self.engine.dss.ActiveClass.ActiveClassName(), target
         kind = kind.lower()
         names = property_names("vsource" if kind == "circuit" else kind)
+        if "," in properties and (found := _DECIMAL_COMMA.search(syntax.uncommented(properties))):
+            self.decimal_commas.append(f"{found[0]} ({self._place})")
         if not _SENSITIVE.isdisjoint(names):
             properties = _join(self._vet(kind, syntax.named(self._parameters(properties), names, f"{kind} property")))
         elif _NEEDS_REWRITING.search(properties):
@@ -221,20 +228,21 @@ class Interpreter:
 
     def _copy(self, parameter: Parameter) -> Parameter:
         """The parameter, naming a clean copy of its file in the engine's own folder."""
-        content = self._load(locate(parameter.value, self._folder), parameter.name in ("dblfile", "sngfile"))
+        path, binary = locate(parameter.value, self._folder), parameter.name in ("dblfile", "sngfile")
+        content = self._load(read_bytes, path) if binary else self._load(read_text, path).encode()
         name = f"data{self._files}"
         (self.engine.scratch / name).write_bytes(content)
         return Parameter(parameter.name, name)
 
-    def _load(self, path: Path, binary: bool) -> bytes:
+    def _load(self, read: Callable[[Path], _Content], path: Path) -> _Content:
         try:
-            content = read_bytes(path) if binary else read_text(path).encode()
+            content = read(path)
         except InputError as error:
             if self._open:
                 raise ScriptError(str(error)) from None
             raise
         self._files += 1
-        self._bytes += len(content)
+        self._bytes += len(content.content if isinstance(content, Text) else content)
         if self._files > MAX_FILES or self._bytes > MAX_TOTAL_BYTES:
             raise ScriptError(f"the feeder reads more than {MAX_FILES} files or {MAX_TOTAL_BYTES >> 20} MB")
         return content

@@ -1,9 +1,10 @@
-"""Finding the files that a script names, as Windows would."""
+"""Finding the files that a script names."""
 
 import os
 from pathlib import Path, PureWindowsPath
 
 from feeder3ph.io.opendss.syntax import ScriptError
+from feeder3ph.io.paths import hint, spellings
 
 
 def locate(name: str, folder: Path, suffix: str = "") -> Path:
@@ -12,27 +13,11 @@ def locate(name: str, folder: Path, suffix: str = "") -> Path:
     if spelling.startswith("//") and not str(folder).replace("\\", "/").startswith("//"):
         raise ScriptError(f'"{name}" is on a network share, which a feeder may not reach out to')
     for candidate in dict.fromkeys((spelling, spelling + suffix)):
-        if found := _match(folder / candidate):
-            return Path(os.path.realpath(found.parent), found.name)
+        found = spellings(folder / candidate)
+        if len(found) > 1:
+            raise ScriptError(f'"{name}" could be {" or ".join(os.path.relpath(each, folder) for each in found)}')
+        if found:
+            return Path(os.path.realpath(found[0].parent), found[0].name)
     if PureWindowsPath(name).drive and os.name != "nt":
         raise ScriptError(f'cannot find "{name}": give the path relative to the script, not from a Windows drive')
-    raise ScriptError(f'cannot find "{name}" in {folder}')
-
-
-def _match(path: Path) -> Path | None:
-    if os.path.exists(path):
-        return path
-    found = Path(path.anchor)
-    for part in path.parts[1:]:
-        if not os.path.exists(found / part):
-            try:
-                matches = sorted(entry for entry in os.listdir(found) if entry.casefold() == part.casefold())
-            except OSError:
-                return None
-            if not matches:
-                return None
-            if len(matches) > 1:
-                raise ScriptError(f'"{part}" could be {" or ".join(matches)} in {found}')
-            part = matches[0]
-        found /= part
-    return found
+    raise ScriptError(f'cannot find "{name}" in {folder}{hint(folder / spelling)}')

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from difflib import get_close_matches
 from typing import NamedTuple
 
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
@@ -44,6 +45,15 @@ def lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
+def uncommented(line: str) -> str:
+    return re.split("!|//", line, maxsplit=1)[0]
+
+
+def unknown(what: str, word: str, names: Iterable[str]) -> ScriptError:
+    close = get_close_matches(word[:40], list(names), 1)
+    return ScriptError(f'unknown {what} "{word[:40]}"' + "".join(f'; did you mean "{name}"?' for name in close))
+
+
 def first(text: str) -> tuple[Parameter, str]:
     """The first parameter, whose value is empty if there is none, and the text after it."""
     name, token = "", _TOKEN.match(text)
@@ -74,7 +84,7 @@ def named(given: Iterable[Parameter], names: Sequence[str], what: str) -> Iterat
     for parameter in given:
         if parameter.name:
             if not (name := expand(parameter.name, names)):
-                raise ScriptError(f'unknown {what} "{parameter.name}"')
+                raise unknown(what, parameter.name, names)
             position = names.index(name)
         elif (position := position + 1) == len(names):
             raise ScriptError(f'no {what} is left for the value "{parameter.value}"')

@@ -6,7 +6,19 @@ import struct
 import numpy as np
 import pytest
 from pytest import approx
-from small_feeders import HEAD, PLAIN, REGULATED, TAIL, as_written, drawn_kva, read, stock, warned, write
+from small_feeders import (
+    HEAD,
+    PLAIN,
+    REGULATED,
+    TAIL,
+    as_written,
+    drawn_kva,
+    read,
+    stock,
+    stock_voltages,
+    warned,
+    write,
+)
 
 from feeder3ph.errors import InputError
 from feeder3ph.io.opendss import Feeder, Injection, interpreter
@@ -120,7 +132,7 @@ Quit
             assert feeder.network.voltages == approx(plain.voltages, abs=1e-9)
             assert warned(feeder.network, "harmonics", "not run")
             # The engine was not even asked to write into its own folder.
-            assert {each.name for each in feeder._worker.scratch.iterdir()} <= {"log", "place", "data2"}
+            assert {each.name for each in feeder._worker.scratch.iterdir()} <= {"log", "place", "data2_copy"}
     finally:
         folder.chmod(0o755)
     assert sorted(tmp_path.rglob("*")) == before
@@ -162,7 +174,10 @@ def test_files_as_saved_on_windows(tmp_path, encoding, ending):
         (tmp_path / name).write_bytes(text.replace("\n", ending).encode(encoding))
     with Feeder(tmp_path / "My Feeder/Master.DSS") as feeder:
         network = feeder.network
-        assert "same encoding" in feeder.script([Injection("dg", 1, network.size - 1, -1, 1, 0)])
+        dispatch = [Injection("dg", 1, network.size - 1, -1, 300, 0)]
+        (tmp_path / "My Feeder/shape.csv").write_text("40\n70\n")  # OpenDSS reads this one itself
+        (tmp_path / "dispatch.dss").write_text(feeder.script(dispatch), encoding="utf-8")
+        assert stock_voltages(network, tmp_path / "dispatch.dss") == approx(feeder.replay(dispatch), abs=1e-8)
     assert drawn_kva(network, "load.café").real == approx(70)
     assert (network.buses[-1].name, network.buses[-1].xy) == ("château", (3.5, -2))
 

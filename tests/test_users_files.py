@@ -1,11 +1,12 @@
 """Files in code pages, under other names, and with slips of the keyboard: read rightly, or with a word said."""
 
 import pytest
-from small_feeders import HEAD, PLAIN, TAIL, read, warned, write
+from small_feeders import HEAD, PLAIN, TAIL, read, stock, warned, write
 
 import feeder3ph
 from feeder3ph.errors import InputError
 from feeder3ph.io.inputs import load
+from feeder3ph.io.opendss import Feeder, Injection
 from feeder3ph.io.scenarios import read_scenarios
 from feeder3ph.io.study_file import draft, read_study
 
@@ -38,6 +39,12 @@ def test_a_guessed_code_page_draws_a_warning_where_it_decides_a_name(study, page
     assert f"{file}, line {line}" in warnings[0] and "save the file as UTF-8" in warnings[0]
 
 
+def test_a_syntax_error_is_traced_to_the_code_page(study):
+    study.write_bytes((STUDY + 'grid.bus = "表示"').encode("cp932"))  # the second byte is a backslash
+    with pytest.raises(InputError, match="line 5: text that is not UTF-8"):
+        read_study(study)
+
+
 def test_a_stray_byte_does_not_garble_the_rest(study):
     study.with_name("ders.csv").write_bytes((DERS + "Завод,a,10,0,").encode() + b"20 \xb0C")
     drafted, faults = draft(study)
@@ -63,6 +70,19 @@ def test_a_name_that_is_not_found_is_traced_to_the_code_page(study, line):
     study.write_bytes((STUDY + "limits.bus.'Завод'.vmin = 0.9").encode())
     with pytest.raises(InputError, match=r"master\.dss, line 7: text that is not UTF-8"):
         load(study)
+
+
+@pytest.mark.parametrize(("page", "name"), [("cp1252", "Émile"), ("cp1251", "Завод"), ("utf-8", "Émile")])
+def test_the_exported_script_injects_at_the_feeders_own_bus(tmp_path, page, name):
+    (path := tmp_path / "master.dss").write_bytes(
+        f"{HEAD}New Line.x bus1=b bus2={name} linecode=wire{TAIL}".encode(page)
+    )
+    with Feeder(path) as feeder:
+        dispatch = [Injection("dg", 1, feeder.network.size - 1, -1, 300, 0)]
+        (exported := tmp_path / "dispatch.dss").write_text(script := feeder.script(dispatch), encoding="utf-8")
+        volts = abs(feeder.replay(dispatch)) * 12470 / 3**0.5
+    assert stock(exported).Circuit.AllBusVMag() == pytest.approx(volts, rel=1e-8)
+    assert ("Redirect" in script) == (page == "utf-8")
 
 
 def test_a_script_may_have_any_suffix(tmp_path):

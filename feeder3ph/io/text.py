@@ -34,6 +34,7 @@ class Text(NamedTuple):
     path: Path
     content: str  # without a BOM, and with "\n" line ends
     guessed: frozenset[str]  # the characters that were not Unicode: nothing in a file tells one code page from another
+    wide: bool  # UTF-16 or UTF-32
 
     def doubts(self, used: Iterable[tuple[int, str]]) -> list[str]:
         """A warning if the guess decides any of the text that is `used`, which comes with its lines."""
@@ -70,7 +71,7 @@ def decode(path: Path) -> Text:
     if found := _CONTROL.search(text):
         line = text.count("\n", 0, found.start()) + 1
         raise InputError(f"{path}, line {line}: not a text file (it holds the control character {ord(found[0]):#04x})")
-    return Text(path, text, guessed)
+    return Text(path, text, guessed, bool(encoding))
 
 
 def read_bytes(path: Path) -> bytes:

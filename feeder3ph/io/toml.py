@@ -41,7 +41,8 @@ def parse_toml(file: Text, faults: Faults) -> dict[str, Any]:
         hint = next((f"; {hint}" for pattern, hint in HINTS.items() if re.search(pattern, line[:500])), "")
         if re.search("overwrite|twice|Duplicate", cause):
             hint = "; it is already given above"
-        raise InputError(f"{path}, line {number}: not valid TOML ({cause}): {shown(line)}{hint}") from None
+        fault = f"{path}, line {number}: not valid TOML ({cause}): {shown(line)}{hint}"
+        raise InputError(fault, *file.doubts([(number, line)])) from None
     faults.places = {key: f"{path}, line {line}" for key, line in _key_lines(text).items()}
     faults.warnings += file.doubts((line, token) for token, line in _tokens(text))
     return content

@@ -41,7 +41,8 @@ def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: 
         "! A dispatch from feeder3ph. Compile this file in OpenDSS to reproduce its voltages.",
         "Clear",
         f"Set DefaultBaseFrequency={recipe.frequency:g}",
-        f"Redirect {path}",
+        *([f"! The commands of {path}, which OpenDSS might not read as it is saved."] * bool(recipe.transcript)),
+        *(recipe.transcript or [f"Redirect {path}"]),
         "",
         "! Controls stay as the feeder settled, and loads keep their declared model at every voltage.",
         *recipe.commands,
@@ -55,6 +56,4 @@ def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: 
         "Init",
         "Solve",
     ]
-    if not all(map(str.isascii, lines)):  # OpenDSS compares names byte by byte
-        lines.insert(1, "! Some names here are not ASCII: save this file in the same encoding as the feeder's.")
     return "\n".join(lines) + "\n"

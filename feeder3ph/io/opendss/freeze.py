@@ -63,6 +63,7 @@ class FrozenFeeder:
         if not engine.dss.Basic.NumCircuits():
             raise ScriptError("there is no New Circuit here: give the feeder's master script")
         self.reading = Reading(engine.dss.Circuit.Name().lower(), Recipe(frequency or STOCK_FREQUENCY))
+        self.reading.recipe.transcript = [] if interpreter.portable else interpreter.transcript
         self.reading.warnings += interpreter.warnings
         if interpreter.idle_edits:
             self.reading.warnings.append(f"edits of undefined elements do nothing: {some(interpreter.idle_edits, 3)}")

@@ -4,6 +4,7 @@ The engine never opens a user's file. We follow each Redirect, expand variables 
 copies of data files, and pass on only the commands that shape the circuit.
 """
 
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -66,6 +67,7 @@ _OTHER_MODE = re.compile(r"f|h|dy|m|l|p", re.IGNORECASE)
 _NEEDS_REWRITING = re.compile(r"""@|[(\[{"']\s*[A-Za-z]+\s*=""")
 # The engine takes the digits after the comma for the next property's value.
 _DECIMAL_COMMA = re.compile(r"(?<!\S)\w+=[-+]?\d+,\d+(?!\S)")
+_COPY = re.compile(r"(?<==)data\d+_copy")
 _VARIABLE = re.compile(r"(?<![^\s=,(\[{\"'|])@[^\s.^=,)\]}\"'|]+")
 _Content = TypeVar("_Content", bytes, str, Text)
 
@@ -77,6 +79,9 @@ class Interpreter:
         self.idle_edits: list[str] = []  # the engine passes over them in silence
         self.decimal_commas: list[str] = []
         self.other_mode = ""  # a study that is no power flow: the engine never enters one
+        self.transcript: list[str] = []  # the commands that were run, naming the user's own data files
+        self.portable = True  # whether OpenDSS by itself would find these files, and read them as we do
+        self._originals: dict[str, Path] = {}  # of the data files' copies
         self._folder = Path()
         self._place = ""
         self._open: list[Path] = []
@@ -102,8 +107,23 @@ class Interpreter:
         except ScriptError as error:
             doubts = text.doubts([(number, syntax.uncommented(line))]) if place else []
             raise InputError(f"{place}: {error}", *doubts) from None
-        self.warnings += text.doubts((number, syntax.uncommented(line)) for number, line in syntax.lines(text.content))
+        doubts = text.doubts((number, syntax.uncommented(line)) for number, line in syntax.lines(text.content))
+        self.warnings += doubts
+        self.portable &= not doubts and not text.wide
         self._open.pop()
+
+    def _run(self, command: str) -> None:
+        quote = "'" if '"' in command else '"'
+        self.transcript.append(_COPY.sub(lambda copy: self._original(copy[0], quote), command))
+        self.engine.run(command)
+
+    def _original(self, copy: str, quote: str) -> str:
+        return syntax.quoted(str(self._originals[copy]), quote) if copy in self._originals else copy
+
+    def _locate(self, name: str, suffix: str = "") -> Path:
+        path = locate(name, self._folder, suffix)
+        self.portable &= os.path.exists(self._folder / name)
+        return path
 
     def _run_line(self, line: str) -> None:
         head, rest = syntax.first(line)
@@ -124,7 +144,7 @@ class Interpreter:
             case "more" | "m" | "~":
                 self._edit("more", "", rest)
             case "redirect" | "compile":
-                folder, path = self._folder, locate(self._argument(rest), self._folder, ".dss")
+                folder, path = self._folder, self._locate(self._argument(rest), ".dss")
                 self.run_file(path)
                 self._folder = folder if verb == "redirect" else path.parent
             case "cd":
@@ -140,12 +160,12 @@ class Interpreter:
                 self._read_coordinates(verb, self._argument(rest))
             case "clear" | "clearall":
                 self.other_mode = ""
-                self.engine.run("clear")
+                self._run("clear")
             case _ if verb in _REFUSED:
                 raise ScriptError(f'the command "{verb}" {_REFUSED[verb]}')
             case _ if verb in _PASSED:
                 with suppress(UnsettledError):
-                    self.engine.run(f"{verb} {_join(self._parameters(rest))}")
+                    self._run(f"{verb} {_join(self._parameters(rest))}")
 
     def _edit(self, verb: str, target: str, properties: str) -> None:
         kind, dot, name = target.partition(".")
@@ -159,7 +179,7 @@ class Interpreter:
             properties = _join(self._vet(kind, syntax.named(self._parameters(properties), names, f"{kind} property")))
         elif _NEEDS_REWRITING.search(properties):
             properties = _join(map(self._inline_file, self._parameters(properties)))
-        self.engine.run(f"{verb} {Parameter('', f'{kind}.{name}') if target else ''} {properties}")
+        self._run(f"{verb} {Parameter('', f'{kind}.{name}') if target else ''} {properties}")
         if verb == "edit" and self.engine.dss.Element.Name().lower() != f"{kind}.{name.lower()}":
             self.idle_edits.append(f"{kind}.{name} ({self._place})")
 
@@ -183,11 +203,11 @@ class Interpreter:
             elif option.name == "mode":
                 self.other_mode = option.value.lower() if _OTHER_MODE.match(option.value) else ""
                 if _POWER_FLOW_MODE.match(option.value):
-                    self.engine.run(f"set {option}")
+                    self._run(f"set {option}")
                 elif not self.other_mode:
                     raise ScriptError(f"{option} is not a mode in which a feeder can be read")
             elif option.name not in _OUTPUT_OPTIONS:
-                self.engine.run(f"set {self._inline_file(option)}")
+                self._run(f"set {self._inline_file(option)}")
 
     def _solve(self) -> None:
         if self.other_mode:
@@ -201,6 +221,7 @@ class Interpreter:
                     f"this {mode} simulation takes the script to {self._time_steps} time steps, and the limit is "
                     f"{MAX_TIME_STEPS}: only a snapshot is needed, so give a script without this Solve"
                 )
+        self.transcript.append("solve")
         # Only the last solution has to succeed, and that one is ours.
         with suppress(UnsettledError):
             if not self.engine.solve():
@@ -208,7 +229,7 @@ class Interpreter:
 
     def _change_folder(self, name: str) -> None:
         try:
-            self._folder = locate(name, self._folder)
+            self._folder = self._locate(name)
         except ScriptError:  # usually the author's own folder for reports
             self.warnings.append(f'{self._place}: there is no folder "{name}", so files are sought in {self._folder}')
 
@@ -216,6 +237,7 @@ class Interpreter:
         try:
             self.engine.run(f"{verb} {self._copy(Parameter('', name))}")
         except ScriptError as error:  # they only draw the map
+            self.portable = False
             self.warnings.append(f"{self._place}: bus coordinates were not read: {error}")
 
     def _inline_file(self, parameter: Parameter) -> Parameter:
@@ -228,9 +250,10 @@ class Interpreter:
 
     def _copy(self, parameter: Parameter) -> Parameter:
         """The parameter, naming a clean copy of its file in the engine's own folder."""
-        path, binary = locate(parameter.value, self._folder), parameter.name in ("dblfile", "sngfile")
+        path, binary = self._locate(parameter.value), parameter.name in ("dblfile", "sngfile")
         content = self._load(read_bytes, path) if binary else self._load(read_text, path).encode()
-        name = f"data{self._files}"
+        name = f"data{self._files}_copy"
+        self._originals[name] = path
         (self.engine.scratch / name).write_bytes(content)
         return Parameter(parameter.name, name)
 

@@ -70,6 +70,7 @@ class Recipe:
     prefix: str = "feeder3ph"  # begins the names of added elements, and none of the file's
     commands: list[str] = field(default_factory=list)
     held: list[Injector] = field(default_factory=list)  # the file's generators, labelled by element
+    transcript: list[str] = field(default_factory=list)  # stands in for a feeder that OpenDSS alone would misread
 
 
 @dataclass

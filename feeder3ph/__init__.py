@@ -3,6 +3,9 @@
 The names in `__all__` are the public API. So is `feeder3ph.plots`; every other module is private.
 """
 
+from importlib import import_module
+from typing import Any
+
 from feeder3ph.api import solve
 from feeder3ph.errors import InputError
 from feeder3ph.io.results import load_result
@@ -25,3 +28,12 @@ __all__ = [
     "solve",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`plots` and `__version__`, which take a while to load."""
+    if name == "plots":
+        return import_module("feeder3ph.plots")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("feeder3ph")
+    raise AttributeError(f"module 'feeder3ph' has no attribute {name!r}")

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, field
 from decimal import ROUND_UP, Context
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from feeder3ph.arrays import Complexes
 from feeder3ph.io.opendss import Feeder, Injection, ReplayError
 from feeder3ph.market import limits, tables
 from feeder3ph.market.settlement import terminal_voltages
-from feeder3ph.methods.incumbent import Incumbent, Verified, relative_gap
-from feeder3ph.methods.job import Job
+from feeder3ph.methods.incumbent import RESOLUTION, Incumbent, Verified, relative_gap
+from feeder3ph.methods.job import Guess, Job
 from feeder3ph.methods.nearest import nearest
 from feeder3ph.methods.verify import TOLERANCE, Operation
 from feeder3ph.network.model import Network
@@ -34,25 +35,53 @@ class Verdict:
     warnings: list[str] = field(default_factory=list)
 
 
-def _replay(model: Model, feeder: Feeder, operation: Operation, verdict: Verdict) -> None:
+class Replay(NamedTuple):
+    script: str
+    voltages: Complexes | None = None  # OpenDSS's
+    error_pu: float | None = None
+    failure: str = ""  # why OpenDSS gave no voltages
+
+    @property
+    def contradicts(self) -> bool:
+        return self.error_pu is not None and not self.error_pu <= CONFIRMED_PU
+
+
+def _replay(model: Model, feeder: Feeder, operation: Operation) -> Replay:
     case, network = model.case, model.network
     powers = zip(case.offers, operation.power_kva.tolist(), strict=True)
     dispatch = [Injection(o.der, o.phase, o.node, o.other, s.real, s.imag, o.nominal) for o, s in powers]
-    verdict.fields["_script"] = feeder.script(dispatch, network.load_scale, case.replaced)
+    script = feeder.script(dispatch, network.load_scale, case.replaced)
     try:
-        difference = feeder.replay(dispatch, network.load_scale, case.replaced) - operation.voltages
+        voltages = feeder.replay(dispatch, network.load_scale, case.replaced)
     except ReplayError as error:
-        verdict.warnings.append(f"Our power flow confirms this dispatch, but OpenDSS could not replay it: {error}")
-        return
+        return Replay(script, failure=str(error))
     # Only leakage ties an ungrounded section to earth, so there the voltages between its nodes are what counts.
-    limited = incidence(case.voltage_limits.node, case.voltage_limits.other, network.size) @ difference
-    error_pu = float(abs(np.r_[difference[~network.floating], limited / case.voltage_limits.nominal]).max(initial=0))
-    verdict.fields["replay_error_pu"] = error_pu
-    if not error_pu <= CONFIRMED_PU:
-        verdict.status = "failed"
-        verdict.message = (
-            f"OpenDSS does not confirm the dispatch that was found: its voltages differ by {error_pu:.1e} pu."
-        )
+    limits, difference = case.voltage_limits, voltages - operation.voltages
+    limited = incidence(limits.node, limits.other, network.size) @ difference / limits.nominal
+    return Replay(script, voltages, float(abs(np.r_[difference[~network.floating], limited]).max(initial=0)))
+
+
+def _confirmed(job: Job, feeder: Feeder, best: Verified) -> tuple[Verified, Replay]:
+    """A dispatch can have more than one power flow. Where OpenDSS finds another, that one is tried instead."""
+    first = _replay(job.model, feeder, best.operation)
+    if first.contradicts and first.voltages is not None:
+        theirs = Guess(job.model.offers.variables(best.operation.power_kva), first.voltages)
+        for polished in dict.fromkeys((job.options.polish, False)):
+            other = Incumbent(job)
+            other.consider_alone(theirs, polished)
+            if other.best and not (again := _replay(job.model, feeder, other.best.operation)).contradicts:
+                return other.best, again
+    return best, first
+
+
+def _adrift_warning(model: Model) -> list[str]:
+    if not model.draws.lent.any():
+        return []
+    node = model.network.node_names[model.ports.node[model.draws.port[np.flatnonzero(model.draws.lent)[0]]]]
+    return [
+        f"Only loads tie an ungrounded point to earth, as at {node}. It can then have several solutions close "
+        "together, and the prices around it may not be dependable. Check the connections of those loads."
+    ]
 
 
 def _band_warning(network: Network, operation: Operation) -> list[str]:
@@ -66,28 +95,47 @@ def _band_warning(network: Network, operation: Operation) -> list[str]:
     ]
 
 
-def _found(job: Job, feeder: Feeder | None, best: Verified, bound: float | None) -> Verdict:
-    model, operation, target = job.model, best.operation, job.options.target_gap
+def _graded(job: Job, operation: Operation, bound: float | None) -> Verdict:
+    model, target = job.model, job.options.target_gap
     verdict = Verdict("feasible", "A power flow confirms the dispatch. Nothing bounds how far it is from the optimum.")
-    if bound is not None and bound * model.unit > operation.cost + max(BOUND_SLACK, 10 * operation.excess) * model.unit:
-        verdict.warnings.append(
-            "The bound came out above the verified cost. Rounding has spoilt it, so it is withheld."
-        )
-        bound = None
-    if bound is not None:
-        lower = min(bound * model.unit, operation.cost)
-        gap = relative_gap(operation.cost, lower)
-        verdict.fields |= {"lower_bound": lower, "gap": gap if np.isfinite(gap) else None}
-        most = Context(prec=3, rounding=ROUND_UP).create_decimal(operation.cost - lower)
-        verdict.message = f"A power flow confirms the dispatch, and no dispatch is better by more than {float(most):g}"
-        verdict.message += " kW" if model.case.objective == "losses" else " $/h"
-        verdict.status = "optimal" if gap <= target else "feasible"
-        verdict.message += "." if gap <= target else f", which is more than the gap of {target:g} allows."
-    if feeder is not None:
-        _replay(model, feeder, operation, verdict)
-    if verdict.status == "failed":
-        verdict.fields |= {"gap": None, "_script": None}
+    if bound is None:
         return verdict
+    if bound > operation.cost / model.unit + max(BOUND_SLACK, 10 * operation.excess):
+        verdict.warnings.append("The bound came out above the verified cost, so it is withheld.")
+        return verdict
+    lower = min(bound * model.unit, operation.cost)
+    gap = relative_gap(operation.cost, lower)
+    verdict.fields |= {"lower_bound": lower, "gap": gap if np.isfinite(gap) else None}
+    most = Context(prec=3, rounding=ROUND_UP).create_decimal(operation.cost - lower)
+    verdict.message = f"A power flow confirms the dispatch, and no dispatch is better by more than {float(most):g}"
+    verdict.message += " kW" if model.case.objective == "losses" else " $/h"
+    if gap <= target:
+        verdict.status = "optimal"
+    elif operation.cost - lower <= 2 * RESOLUTION * model.unit:
+        verdict.message += ", though the cost is too near zero for that to be a small share of it"
+    else:
+        verdict.message += f", which is more than the gap of {target:g} allows"
+    verdict.message += "."
+    return verdict
+
+
+def _found(job: Job, feeder: Feeder | None, best: Verified, bound: float | None) -> Verdict:
+    best, replay = _confirmed(job, feeder, best) if feeder else (best, None)
+    model, operation = job.model, best.operation
+    verdict = _graded(job, operation, bound)
+    verdict.warnings += _adrift_warning(model)
+    if replay is not None:
+        verdict.fields["replay_error_pu"] = replay.error_pu
+        if replay.contradicts:
+            verdict.status, verdict.fields["gap"] = "failed", None
+            verdict.message = (
+                f"OpenDSS does not confirm the dispatch found: voltages differ by {replay.error_pu:.1e} pu."
+            )
+            return verdict
+        verdict.fields["_script"] = replay.script
+        if replay.failure:
+            verdict.message += " But OpenDSS could not replay it, so it may be near the edge of what the feeder can do."
+            verdict.warnings.append(f"OpenDSS could not replay the dispatch: {replay.failure}")
     verdict.fields["cost"] = operation.cost
     verdict.tables = tables.operation_tables(model, operation, best.optimum)
     verdict.warnings += _band_warning(model.network, operation)
@@ -98,7 +146,7 @@ def _found(job: Job, feeder: Feeder | None, best: Verified, bound: float | None)
     return verdict
 
 
-def _none_found(job: Job, incumbent: Incumbent, bound: float | None) -> Verdict:
+def _none_found(job: Job, feeder: Feeder | None, incumbent: Incumbent, bound: float | None) -> Verdict:
     model = job.model
     if bound == np.inf:
         verdict = Verdict("infeasible", "The relaxation proves that no dispatch meets the limits.")
@@ -118,6 +166,10 @@ def _none_found(job: Job, incumbent: Incumbent, bound: float | None) -> Verdict:
             " No operating point was found even with the limits loosened: the load may be too great to supply."
         )
         return verdict
+    if operation.excess <= (0 if bound == np.inf else TOLERANCE):  # it meets the limits after all
+        incumbent.consider_alone(Guess(model.offers.variables(operation.power_kva), operation.voltages))
+        if incumbent.best:
+            return _found(job, feeder, incumbent.best, bound)
     broken = limits.violations(operation)
     verdict.tables = tables.voltage_tables(model, operation.voltages) | {"violations": broken}
     if broken["name"]:
@@ -130,7 +182,9 @@ def _none_found(job: Job, incumbent: Incumbent, bound: float | None) -> Verdict:
 def conclude(job: Job, feeder: Feeder | None, incumbent: Incumbent, bound: float | None) -> Verdict:
     """`bound` is in units of the program's objective, and infinite on a certificate of infeasibility."""
     verdict = (
-        _none_found(job, incumbent, bound) if incumbent.best is None else _found(job, feeder, incumbent.best, bound)
+        _none_found(job, feeder, incumbent, bound)
+        if incumbent.best is None
+        else _found(job, feeder, incumbent.best, bound)
     )
     verdict.tables |= tables.map_tables(job.model.network)
     return verdict

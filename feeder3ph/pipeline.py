@@ -111,7 +111,7 @@ class Pipeline:
         # Further starts are tried only while they could still matter.
         middle, idle = cold_starts(job.model)
         untried = [*outcome.guesses, middle]
-        while untried and incumbent.gap(outcome.bound) > options.target_gap:
+        while untried and incumbent.wants_more(outcome.bound):
             incumbent.consider(untried.pop(0))
         direct = len(untried) == len(outcome.guesses)
         if incumbent.cost == np.inf:
@@ -119,7 +119,7 @@ class Pipeline:
         if outcome.root is not None and self.ranks.size == 1:
             optimum = incumbent.best.optimum if incumbent.best and direct else None
             self._earlier = Earlier(outcome.root, outcome.root.variables(), optimum.guess if optimum else None)
-        if outcome.root is not None and incumbent.gap(outcome.bound) > options.target_gap:
+        if outcome.root is not None and incumbent.wants_more(outcome.bound):
             outcome = closing.close_gap(job, outcome, incumbent)
         return outcome, incumbent
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from random_studies import AS_FOUND, congested_study, limited_voltages, random_study
-from small_feeders import PLAIN, stock
+from small_feeders import PLAIN, stock, write
 
 import feeder3ph
 from feeder3ph import Der, Grid, Limits, Study, pipeline
@@ -140,3 +140,34 @@ def test_an_infinite_bus_spoils_neither_the_cost_nor_the_bound(tmp_path, mva, kw
     dss.Circuit.SetActiveElement("line.first")
     assert result.cost == pytest.approx(0.1 * sum(dss.CktElement.Powers()[:6:2]), rel=1e-5)
     assert result.status == "optimal"
+
+
+@pytest.mark.parametrize("vmin", [0.5, 0.1])
+def test_a_very_low_voltage_limit_still_gives_a_bound(vmin):
+    result = feeder3ph.solve(Study("ieee13", limits=Limits(vmin=vmin, vmax=1.1)), **AS_FOUND)
+    assert result.gap < 0.1 and not any("converge" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("grid", [Grid(price=0.1, export_max_kw=0), Grid(price=0)])
+def test_a_cost_of_zero_ends_the_search_and_is_explained(grid):
+    solar = Der(name="solar", bus="671", p_max_kw=2000, q_max_kvar=500, price=0)
+    result = feeder3ph.solve(Study("ieee13", grid=grid, limits=Limits(vmin=0.9, vmax=1.1), der=[solar]), gap=1e-3)
+    assert abs(result.cost) < 1e-4 and "closing the gap" not in set(result.history.stage)
+    assert result.status == "optimal" or "too near zero" in result.message
+
+
+@pytest.mark.parametrize(("scale", "status"), [(8, "optimal"), (100, "infeasible")])
+def test_a_load_that_only_the_ders_could_carry_is_a_study_like_any_other(tmp_path, scale, status):
+    path = write(tmp_path, "New Load.far bus1=b.1 phases=1 kv=7.2 kw=300 kvar=100")
+    ders = [Der(name=bus, bus=bus, p_max_kw=8000, q_max_kvar=3000, price=0.2) for bus in "ab"]
+    assert feeder3ph.solve(Study(path, load_scale=scale, grid=Grid(price=0.1), der=ders), **AS_FOUND).status == status
+
+
+@pytest.mark.parametrize("model", [1, 4, 5])
+@pytest.mark.parametrize("price", [0.1, [0.1, 0.12, 0.09]])
+def test_wye_loads_on_an_ungrounded_section_end_on_opendss_solution_with_a_warning(tmp_path, model, price):
+    delta = "New Transformer.t buses=[b c] conns=[delta delta] kvs=[12.47 4.16] kvas=[2000 2000] xhl=4\n"
+    path = write(tmp_path, delta + f"New Load.w bus1=c kv=4.16 kw=500 kvar=100 model={model}")
+    result = feeder3ph.solve(Study(path, grid=Grid(price=price)), **AS_FOUND)
+    assert result.status == "optimal" and result.replay_error_pu < 1e-5
+    assert result.nodes.query("bus == 'c'").price_p.isna().all() and "ungrounded" in " ".join(result.warnings)

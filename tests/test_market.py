@@ -207,3 +207,36 @@ def test_infeasibility_is_proved_and_the_nearest_limits_are_near(tmp_path, seed)
 def test_a_local_solver_never_claims_infeasibility():
     result = feeder3ph.solve(Study("ieee13", limits=Limits(vmin=1.0, vmax=1.06)), method="local")
     assert result.status == "failed" and "Ipopt" in result.message and len(result.violations)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_limits_that_can_be_met_are_not_blamed(tmp_path, seed):
+    """The DERs could lower the flow further by raising the voltage, but only the flow's limit is out of reach."""
+    study = replace(random_study(tmp_path, seed), limits=WIDE)
+    idle = limited_voltages(feeder3ph.solve(replace(study, der=[]), method="local"))
+    limits = Limits(vmin=float(idle.min()) - 1e-3, vmax=float(idle.max()) + 1e-3, kva={"line.l1": 1})
+    result = feeder3ph.solve(replace(study, limits=limits))
+    assert result.status == "infeasible" and set(result.violations.kind) == {"flow"}
+
+
+@pytest.mark.parametrize(("kw", "price"), [(1e6, 5), (5000, 1e3), (1000, 1e6)])
+def test_a_vast_or_dear_der_that_never_runs_changes_nothing(kw, price):
+    study = LIMITED["amps"]
+    plain = feeder3ph.solve(study, **AS_FOUND)
+    spare = feeder3ph.solve(
+        replace(study, der=[*study.der, Der(name="x", bus="692", p_max_kw=kw, price=price)]), **AS_FOUND
+    )
+    assert spare.cost == pytest.approx(plain.cost, rel=1e-6) and spare.lower_bound <= plain.cost
+    assert np.allclose(spare.nodes.price_p, plain.nodes.price_p, atol=PRICE_TOLERANCE)
+    assert set(spare.binding.query("kind == 'flow'").name) == set(plain.binding.query("kind == 'flow'").name)
+
+
+def test_a_reactive_range_that_the_power_factor_sets_takes_none_of_its_shadow_price():
+    def wider(study, by):
+        return replace(study, der=[Der(name="g", bus="675", p_max_kw=200, power_factor=0.9 - by, price=0.05)])
+
+    study = wider(market(grid=Grid(price=0.1, q_price=0.05), bid=[]), 0)
+    binding = feeder3ph.solve(study, method="local").binding
+    assert set(binding.unit) == {"kW", "power factor"}
+    saving = binding.query("unit == 'power factor'").shadow_price.sum()
+    assert saving == pytest.approx(-cost_slope(study, wider, 1e-5), rel=5e-3)

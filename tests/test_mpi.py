@@ -11,7 +11,7 @@ from test_acceptance import faults, study_path
 from test_market import LIMITED
 
 import feeder3ph
-from feeder3ph import Limits, Study
+from feeder3ph import Grid, Limits, Study
 
 # Solves each pickled (study, options) through the Python API, and prints what every rank got.
 SCRIPT = """
@@ -94,6 +94,12 @@ def test_admm_agrees_with_one_process_or_says_that_it_ran_out_of_rounds(tmp_path
             assert talks["overlap_residual"] < 1e-4 and talks["cost"] == pytest.approx(best, rel=1e-3)
         else:
             assert talks["rounds"] == options["max_rounds"] and "ran out of rounds" in found["warnings"][0]
+
+
+def test_admm_proves_infeasibility_too(tmp_path):
+    study = Study("ieee13", grid=Grid(price=0.1, import_max_kw=10), limits=Limits(vmax=1.06))
+    (found,) = solved_on(2, tmp_path, [(study, {"coupling": "admm"})])
+    assert found["status"] == "infeasible" and found["violations"][0]["kind"] == "exchange"
 
 
 @pytest.mark.shared

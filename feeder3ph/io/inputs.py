@@ -63,7 +63,16 @@ def load(source: Source) -> Inputs:
             feeder = Feeder(Path(study.feeder), study.taps, study.load_scale)
             from feeder3ph.io.binding import Binder  # SciPy loads while the engine reads
 
-            binder = Binder(feeder.network)
+            try:
+                network = feeder.network
+            except InputError:
+                if study.load_scale is None:
+                    raise
+                # The feeder may carry that load only with the DERs running, so read it at its own.
+                feeder.close()
+                feeder = Feeder(Path(study.feeder), study.taps)
+                network = feeder.network
+            binder = Binder(network)
         study, case = binder.bind(study, faults)
     except BaseException as error:
         if feeder is not None:

@@ -33,14 +33,15 @@ def _offer_limits(model: Model, operation: Operation, optimum: Polished, multipl
         # Of the steps that are all full or all empty, only the outermost is held by the offer's own limit.
         beyond = v + (1 if side == "max" else -1)
         outermost = not (0 <= beyond < len(owner) and owner[beyond] == k and span.real and spans[beyond].real)
-        if outermost and abs(value - ends[side == "max"]) < CLOSE * (ends[1] - ends[0]):
+        at_its_end = abs(optimum.guess.variables[v] - (push > 0)) < 10 * CLOSE
+        if outermost and at_its_end and abs(value - ends[side == "max"]) < CLOSE * (ends[1] - ends[0]):
             add(k, side, ends[side == "max"], unit, abs(push / (span.real or span.imag)))
     for row in np.flatnonzero((program.kind == Kind.OFFER) & (multipliers > PRICED) & (program.low < program.high)):
         k = int(program.subject[row])
         kva, slope, power = offers[k].kva, offers[k].q_per_p_max or 0.0, operation.power_kva[k]
         if program.circle[row] and kva:
             add(k, "max", kva, "kVA", 2 * multipliers[row] / kva)
-        elif slope:
+        elif slope and abs(power.real) > CLOSE * model.offers.size()[k]:
             factor = 1 / math.hypot(1, slope)  # the slope falls by 1 / (factor³ slope) for each unit of power factor
             add(
                 k,

@@ -16,7 +16,6 @@ import scipy.sparse as sp
 
 from feeder3ph.arrays import Complexes, Indices, Reals
 from feeder3ph.network.model import GROUND
-from feeder3ph.network.ports import pair
 from feeder3ph.relaxation.model import Model
 from feeder3ph.relaxation.program import Kind
 from feeder3ph.relaxation.smooth import Basis, Smooth, adjoint
@@ -37,17 +36,14 @@ class Prices:
     potentials: Complexes
     tariff: Complexes  # what `energy` can be
 
-    def across(self, node: Indices, other: Indices) -> Complexes:
-        """(4, len(node)): energy, loss, voltage and congestion for power drawn between each two nodes."""
-        network = self.model.network
+    def across(self, node: Indices, other: Indices, even_adrift: bool = False) -> Complexes:
+        """(4, len(node)): energy, loss, voltage and congestion for power drawn between each two nodes.
+
+        From an ungrounded node to earth there is no price, though `even_adrift` the loads there are settled at one.
+        """
         voltages, potentials = np.r_[self.voltages, 0], np.c_[self.potentials, np.zeros(len(self.potentials))]
-        floating = np.r_[network.floating, False]
-        across = voltages[node] - voltages[other]
-        adrift = np.flatnonzero(floating[node] != floating[other]).tolist()
-        # Where a load already holds a floating point in place, more load there does have a price.
-        adrift = [k for k in adrift if pair(int(node[k]), int(other[k])) not in self.model.ports.index]
-        exists = abs(across) > LEAST_VOLTAGE_PU
-        exists[adrift] = False
+        floating, across = np.r_[self.model.network.floating, False], voltages[node] - voltages[other]
+        exists = (abs(across) > LEAST_VOLTAGE_PU) & (even_adrift | (floating[node] == floating[other]))
         response = ((potentials[:, node] - potentials[:, other]) / np.where(exists, across, 1)).conj()
         objective, voltage, congestion = response[:3]
         energy = np.full(len(node), self.tariff[0])

@@ -15,7 +15,8 @@ def terminal_voltages(network: Network, voltages: Complexes) -> Complexes:
 
 
 def prices_of(prices: Prices, pairs: list[tuple[int, int]]) -> Complexes:
-    return prices.across(*np.array(pairs, int).reshape(-1, 2).T).sum(axis=0)
+    node, other = np.array(pairs, int).reshape(-1, 2).T
+    return prices.across(node, other, even_adrift=True).sum(axis=0)
 
 
 def settle(prices: Prices, operation: Operation) -> Table:

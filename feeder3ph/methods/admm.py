@@ -119,6 +119,8 @@ class Negotiation:
         self.failed = job.ranks.any(not self.point.usable)
         if penalty is None:
             self.bound = max(self.bound, consensus.boundary.bound(self.point.solution.y))
+            if self.failed and consensus.boundary.some_region_is_infeasible(job.solver, job.deadline):
+                self.bound = np.inf
         job.note("admm", consensus.rounds, self.point.cost, self.bound, residual=consensus.primal_residual)
 
     def admit_broken(self) -> bool:

@@ -12,7 +12,7 @@ from itertools import count
 import numpy as np
 
 from feeder3ph.arrays import Reals
-from feeder3ph.methods.incumbent import Incumbent
+from feeder3ph.methods.incumbent import RESOLUTION, Incumbent
 from feeder3ph.methods.job import Guess, Job, Outcome
 from feeder3ph.methods.tightening import Prober, Survey, by_multipliers
 from feeder3ph.parallel import Deadline
@@ -48,12 +48,15 @@ class Search:
         self.open = [Node(root.solution.bound, next(self._serial), box, PATIENCE + 1)]
         self.stuck = np.inf  # the least bound of the nodes that could not be improved
         self.allowance, self.nodes = allowance, 0  # the solver steps that are left
-        self._next_polish = 1.0
+        self._next_polish, self._target = 1.0, np.inf
 
     @property
     def target(self) -> float:
-        cost = self.incumbent.cost
-        return cost - TARGET_SHARE * self.job.options.target_gap * abs(cost) if cost < np.inf else cost
+        """It never rises, since ranges have been cut down to it."""
+        if (cost := self.incumbent.cost) < np.inf:
+            allowed = max(self.job.options.target_gap * abs(cost), RESOLUTION)
+            self._target = min(self._target, cost - TARGET_SHARE * allowed)
+        return self._target
 
     @property
     def bound(self) -> float:
@@ -136,7 +139,7 @@ def close_gap(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
         search.visit()
         job.note("closing the gap", search.nodes, incumbent.cost, max(search.bound, outcome.bound))
     bound, notes = max(search.bound, outcome.bound), []
-    if search.open and incumbent.cost < np.inf and incumbent.gap(bound) > job.options.target_gap and not job.late():
+    if search.open and incumbent.cost < np.inf and incumbent.wants_more(bound) and not job.late():
         limit = (
             f"{PURSUIT_SECONDS:.0f} s; --time-limit allows more" if asked else "a small effort; --gap goes on with it"
         )

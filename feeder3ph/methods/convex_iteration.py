@@ -14,6 +14,7 @@ from feeder3ph.arrays import Complexes, Mask, Reals
 from feeder3ph.methods.job import Job, Outcome
 from feeder3ph.relaxation.relaxed import Point
 from feeder3ph.solvers.hermitian import pack
+from feeder3ph.solvers.tree import SMALLEST_OBJECTIVE
 
 # (rank ratio that counts as one, solver tolerance). A start for the polish needs far less than a final answer.
 FINAL, FOR_POLISH = (2e-8, 1e-10), (1e-5, 1e-5)
@@ -89,7 +90,7 @@ def iterate(job: Job, root: Point) -> Point:
         job.note("convex iteration", number, point.cost, rank_ratio=point.rank_ratio)
         if point.rank_ratio <= rank_one:
             best, fall, before = point, before - point.cost, point.cost
-            if polish or fall < SETTLED * abs(point.cost):
+            if polish or fall < SETTLED * max(abs(point.cost), SMALLEST_OBJECTIVE):
                 break
             schedule.lighten()
         else:

@@ -14,6 +14,8 @@ from feeder3ph.relaxation.smooth import Basis
 # Costs this close are a tie, and the point found first stays, so that the dispatch and its prices do not jump between
 # near-equal optima. A finer --gap makes the ties finer too.
 TIE, TIE_SHARE_OF_GAP = 2e-5, 0.2
+# Costs that differ by less than this share of the turnover are within the solvers' own accuracy.
+RESOLUTION = 5e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,8 @@ class Incumbent:
             return str(error)
         return operation if operation.excess <= tolerance else f"its point exceeds a limit by {operation.excess:.1e}"
 
-    def _consider(self, guess: Guess, polished: bool) -> float:
+    def consider_alone(self, guess: Guess, polished: bool = True) -> float:
+        """On rank 0. Returns the best cost."""
         job, optimum = self._job, None
         if polished:
             job.journal.note("polish", keep=False)
@@ -59,19 +62,22 @@ class Incumbent:
         tie = min(TIE, TIE_SHARE_OF_GAP * job.options.target_gap) * abs(cost)
         gains_prices = optimum is not None and self.best is not None and self.best.optimum is None
         if cost < self.cost + (tie if gains_prices else -tie):
-            self.best = Verified(found, optimum)
+            self.best, self.cost = Verified(found, optimum), cost
             job.note("verified", cost=cost)
-            return cost
         return self.cost
 
     def consider(self, guess: Guess, polished: bool = True) -> None:
         """Collective."""
-        self.cost = self._job.ranks.from_first(lambda: self._consider(guess, polished))
+        self.cost = self._job.ranks.from_first(lambda: self.consider_alone(guess, polished))
 
     def gap(self, bound: float | None) -> float:
         if bound is None or self.cost == np.inf:
             return np.inf
         return relative_gap(self.cost, bound)
+
+    def wants_more(self, bound: float | None) -> bool:
+        """Whether the gap is wider than was asked, and wide enough for more work to narrow it."""
+        return self.gap(bound) > self._job.options.target_gap and (bound is None or self.cost - bound > RESOLUTION)
 
 
 def relative_gap(cost: float, bound: float) -> float:

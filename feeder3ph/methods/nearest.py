@@ -1,6 +1,7 @@
 """The dispatch that comes nearest to limits that cannot all be met.
 
-Each kind of limit gets one slack for each side, shared by all its rows, and Ipopt minimises their sum. The answer is
+Each kind of limit gets one slack for each side, shared by all its rows, and Ipopt minimises their sum. If several are
+used, a second solve weights each by the inverse of its size, which spares the limits that could be met. The answer is
 a real operating point, so the limits loosened to its values are known to work.
 """
 
@@ -20,12 +21,14 @@ from feeder3ph.solvers.ipopt import Ipopt
 from feeder3ph.sparse import widened
 
 SLACKS = 2 * len(Kind)
+UNUSED, HEAVIEST = 1e-6, 1e5
 
 
 class Elastic:
     """The rows of `smooth`, each side of a network limit as a row of its own with its slack."""
 
-    def __init__(self, smooth: Smooth, kind: Indices, low: Reals, high: Reals) -> None:
+    def __init__(self, smooth: Smooth, kind: Indices, low: Reals, high: Reals, weights: Reals) -> None:
+        self._weights = weights / weights.max() ** 0.5
         self._smooth, self.size = smooth, smooth.size + SLACKS
         limit = kind >= Kind.VOLTAGE
         firm, below, above = (np.flatnonzero(m) for m in (~limit, limit & np.isfinite(low), limit & np.isfinite(high)))
@@ -36,10 +39,10 @@ class Elastic:
         self._slack = sp.csr_array((np.repeat([1.0, -1.0], [len(below), len(above)]), places), (len(self.low), SLACKS))
 
     def cost(self, unknowns: Reals) -> float:
-        return float(unknowns[-SLACKS:].sum())
+        return float(unknowns[-SLACKS:] @ self._weights)
 
     def gradient(self, unknowns: Reals) -> Reals:
-        return np.r_[np.zeros(self._smooth.size), np.ones(SLACKS)]
+        return np.r_[np.zeros(self._smooth.size), self._weights]
 
     def rows(self, unknowns: Reals) -> Reals:
         return self._pick @ self._smooth.rows(unknowns[:-SLACKS]) + self._slack @ unknowns[-SLACKS:]
@@ -57,26 +60,30 @@ class Elastic:
 
 def nearest(model: Model, basis: Basis, deadline: Deadline) -> Operation | None:
     """None if no operating point is found, however far the limits are loosened."""
-    program = model.program
+    program, weights, slacks = model.program, np.ones(SLACKS), np.zeros(SLACKS)
 
     def solve(rows: Indices, guess: Guess) -> tuple[Polished, Reals]:
-        elastic = Elastic(Smooth(model, basis, rows), program.kind[rows], program.low[rows], program.high[rows])
+        smooth = Smooth(model, basis, rows)
+        elastic = Elastic(smooth, program.kind[rows], program.low[rows], program.high[rows], weights)
         start = np.r_[basis.unknowns(model.state(guess.voltages, guess.variables), guess.variables), np.ones(SLACKS)]
-        lower, upper = unit_bounds(elastic.size - len(guess.variables) - SLACKS, elastic.size)
+        lower, upper = unit_bounds(smooth.size - len(guess.variables), elastic.size)
         upper[-SLACKS:] = np.inf
         ipopt = Ipopt(elastic, widened(basis.ties, (len(basis.tied_to), elastic.size)))
         limits = np.r_[elastic.low, basis.tied_to], np.r_[elastic.high, basis.tied_to]
         found = ipopt.solve(start, (lower, upper), limits, deadline)
-        return unpack(model, basis, rows[:0], found), found.unknowns[-SLACKS:].reshape(-1, 2).min(axis=1)[program.kind]
+        slacks[:] = found.unknowns[-SLACKS:]
+        return unpack(model, basis, rows[:0], found), slacks.reshape(-1, 2).min(axis=1)[program.kind]
 
     start = settled(model, cold_starts(model)[model.has_currents])
     found = with_limits_as_needed(model, start, solve)
+    if found.solved and (slacks > UNUSED).sum() > 1:
+        weights[:] = np.clip(slacks.max() / np.maximum(slacks, UNUSED), 1, HEAVIEST)
+        fewer = with_limits_as_needed(model, found.guess, solve)
+        found = fewer if fewer.solved else found
+    if not (found.solved or model.has_currents):
+        return None
     guess = found.guess if found.solved else start
     try:
-        return (
-            operate(model, model.offers.power(guess.variables), guess.voltages)
-            if found.solved or model.has_currents
-            else None
-        )
+        return operate(model, model.offers.power(guess.variables), guess.voltages)
     except PowerFlowError:
         return None

@@ -23,6 +23,7 @@ from feeder3ph.sparse import scaled_rows
 
 # An angle limit is a half-plane for V conj(V'), which says the same only within a quarter turn.
 WIDEST_ANGLE_DEG = 90.0
+LARGEST_TURNOVER = 20.0  # times what the load costs at a typical price
 
 
 class Formulation:
@@ -191,6 +192,11 @@ class Formulation:
             tariff = base * (case.meter.price - 1j * case.meter.q_price)
             objective[self.metered] = tariff[self.metered_phase]
             turnover += float(abs(tariff).max()) * self.total_rating
+            # One vast or very dear offer must not set the scale that every tolerance is measured on.
+            prices = [abs(offer.steps[0][1]) for offer in case.offers if offer.steps]
+            typical = max(float(abs(tariff).max()) / base, min(prices, default=0.0))
+            load = abs(self.ports.demand.coefficient).sum() * base
+            turnover = min(turnover, LARGEST_TURNOVER * typical * float(load) or np.inf)
         else:  # of the offers, only as much runs as there is load
             turnover *= min(1.0, base * self.total_rating / max(float(offers.span.sum().real), 1e-9))
         unit = turnover or 1.0

@@ -11,14 +11,23 @@ from feeder3ph.case import Offer
 from feeder3ph.relaxation.program import Builder, Kind
 from feeder3ph.sparse import imaginary_part, real_part, scaled_rows
 
+JUST_OUTSIDE = 1.001
+
 
 def _reactive_range(offer: Offer) -> tuple[float, float]:
-    """The offer's own range, less what its rating and power factor rule out."""
+    """The offer's own range, less what its rating and power factor rule out. An end that those set is kept just
+    outside them, so that the shadow price goes to the limit that the user gave."""
     reach = np.inf if offer.kva is None else offer.kva
     if offer.q_per_p_max is not None:
         reach = min(reach, offer.q_per_p_max * max(-offer.p_min_kw, offer.p_max_kw))
-    low = max(offer.q_min_kvar, -reach)
-    return low, max(low, min(offer.q_max_kvar, reach))
+    ends = offer.q_min_kvar, offer.q_max_kvar
+    if ends[0] == ends[1]:
+        return ends
+    low, high = (
+        side * reach * JUST_OUTSIDE if side * end >= reach * (1 - 1e-12) else end
+        for side, end in zip((-1, 1), ends, strict=True)
+    )
+    return low, max(low, high)
 
 
 @dataclass(frozen=True, eq=False)

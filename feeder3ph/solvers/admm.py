@@ -14,8 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from feeder3ph.arrays import Indices, Reals
-from feeder3ph.parallel import Ranks
-from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver
+from feeder3ph.parallel import Deadline, Ranks
+from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver, proves_infeasible
 
 MEMORY = 10
 REGULARISATION = 1e-5
@@ -59,6 +59,12 @@ class Boundary:
         rhs[self.rows] += aim
         softness[self.rows] = 1 / stiffness
         return replace(self.problem, cost=cost, rhs=rhs, softness=softness, links=(), ranks=Ranks())
+
+    def some_region_is_infeasible(self, solver: Solver, deadline: Deadline) -> bool:
+        """Whether a region proves that it cannot meet its own rows, whatever its neighbours do. Collective."""
+        problem, inner = self.problem, np.setdiff1d(np.arange(len(self.problem.rhs)), self.rows)
+        alone = replace(problem, matrix=problem.matrix[inner], rhs=problem.rhs[inner], links=(), ranks=Ranks())
+        return self.ranks.any(len(problem.cost) and proves_infeasible(alone, solver, deadline))
 
     def bound(self, multipliers: Reals) -> float:
         """The Lagrangian bound on the whole problem from each region's own multipliers, made equal on the boundary.

@@ -51,9 +51,7 @@ class ExternalSolver:
         import cvxpy
 
         if name.upper() not in cvxpy.installed_solvers():
-            raise InputError(
-                f"--solver {name}: the package `{name}` is not installed. Install it, or use --solver tree"
-            )
+            raise InputError(f"--solver {name}: it is not installed. Run `pip install {name}`, or use --solver tree")
         self.name = name
         self.seconds = 0.0  # spent inside the solver itself, over all calls
 
@@ -89,6 +87,8 @@ class ExternalSolver:
                     f"--solver {self.name}: no valid licence was found. Put it in ~/mosek/mosek.lic or name it in "
                     f"MOSEKLM_LICENSE_FILE, or use --solver tree. MOSEK said: {str(error).splitlines()[0]}"
                 ) from error
+            if type(error).__module__.startswith("mosek"):
+                raise InputError(f"--solver mosek: MOSEK stopped: {str(error).splitlines()[0]}") from error
             if not isinstance(error, cp.SolverError):
                 raise
             return cp.SOLVER_ERROR, x, np.zeros(len(problem.rhs))

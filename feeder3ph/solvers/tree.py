@@ -24,6 +24,7 @@ MAX_STEPS = 120
 PATIENCE, NEARLY_DONE = 4, 1e-5
 # A warm start that has not halved its residuals in this many steps was too close to the boundary: start cold.
 TRIAL_STEPS = 4
+HOPELESS, FAR_START = 1e-3, 1e3
 REFINEMENTS = 3
 # The duality gap is relative to the objective, or to this if the objective is smaller.
 SMALLEST_OBJECTIVE = 1e-2
@@ -54,7 +55,8 @@ class Measures(NamedTuple):
 class Iterate:
     """The point (x, y, s) and the step from it."""
 
-    def __init__(self, problem: BlockProblem, schur: SchurTree, request: Request) -> None:
+    def __init__(self, problem: BlockProblem, schur: SchurTree, request: Request, reach: float = 1.0) -> None:
+        self.reach = reach
         self.problem, self.schur, self.ranks, self.request = problem, schur, problem.ranks, request
         self.matrix, self.transposed = schur.matrix, schur.matrix.T
         self.rhs = problem.rhs[schur.row_order]
@@ -74,7 +76,9 @@ class Iterate:
             if waypoint.gap >= self.request.distance:
                 self.path = [earlier for earlier in path if earlier.gap > waypoint.gap]
                 return waypoint.x, waypoint.y[self.schur.row_order], waypoint.s
-        return self.unit, np.zeros(len(self.rhs)), self.problem.dual_scale * self.unit
+        # A start must lie beyond the optimum, on both sides.
+        dual = self.problem.dual_scale * max(1.0, self.ranks.max(abs(self.problem.cost).max(initial=0)))
+        return self.reach * self.unit, np.zeros(len(self.rhs)), self.reach * dual * self.unit
 
     def _give(self, y: Reals) -> Reals | float:
         return 0.0 if self.softness is None else self.softness * y
@@ -163,16 +167,20 @@ class TreeSolver:
     def __call__(self, problem: BlockProblem, request: Request) -> Solution:
         if self._analysed is None or self._analysed[0] is not problem.matrix:
             self._analysed = problem.matrix, SchurTree(problem)
-        with np.errstate(all="ignore"):
-            solution = _iterate(Iterate(problem, self._analysed[1], request))
-            if (
-                request.start
-                and solution.status == "inaccurate"
-                and solution.error > max(NEARLY_DONE, request.tolerance)
+        # If a warm start fails, start cold; if that fails, start from farther out.
+        cold, steps, best = replace(request, start=None), 0, None
+        for attempt, reach in [(request, 1.0)] * bool(request.start) + [(cold, 1.0), (cold, FAR_START)]:
+            with np.errstate(all="ignore"):
+                found = _iterate(Iterate(problem, self._analysed[1], attempt, reach))
+            steps += found.steps
+            if best is None or found.status != "inaccurate" or found.error < best.error:
+                best = found
+            if found.status != "inaccurate" or found.error < max(
+                NEARLY_DONE if attempt.start else HOPELESS, request.tolerance
             ):
-                again = _iterate(Iterate(problem, self._analysed[1], replace(request, start=None)))
-                solution = replace(again, steps=solution.steps + again.steps)
-        return solution
+                break
+        assert best is not None
+        return replace(best, steps=steps)
 
 
 def _iterate(point: Iterate) -> Solution:

@@ -2,8 +2,8 @@
 
     python scripts/benchmark.py [--studies FOLDER] [--repeat N] [SECTION...]
 
-The sections are listed by --help; all run by default. FOLDER may hold ieee8500.toml, whose feeder is not bundled;
-without it, the lines on that feeder are left out. Every measurement is a process of its own, which first solves a
+The sections are listed by --help; all run by default. FOLDER holds further studies. The lines on the 8500-node
+feeder, which is not bundled, need an ieee8500.toml there. Every measurement is a process of its own, which first solves a
 small case so that loading the libraries is not counted. The fastest of N runs is reported.
 """
 
@@ -24,6 +24,7 @@ BUNDLED = "ieee123", "ieee906"
 class Bench:
     def __init__(self, studies: Path | None, repeat: int) -> None:
         large = studies / "ieee8500.toml" if studies else None
+        self.others = sorted(studies.glob("*.toml")) if studies else []
         self.large = {"ieee8500": str(large)} if large and large.exists() else {}
         self.studies, self.repeat = {name: name for name in BUNDLED} | self.large, repeat
 
@@ -160,7 +161,25 @@ def choices(bench: Bench) -> None:
         row(name, *(run[key] for run in runs for key in ("passes", "seconds")))
 
 
-SECTIONS = {each.__name__: each for each in (ipopt, clarabel, ranks, traffic, admm, command, copies, sweep, choices)}
+def gaps(bench: Bench) -> None:
+    """Every study of the folder: the default solve, and a gap of 1e-4 pursued for up to two minutes"""
+    table("Study", "Default gap", "Build + solve, s", "Gap with `--gap 1e-4`", "Build + solve, s")
+    for study in bench.others:
+        default = bench.measure("solve", study, repeat=1)
+        if default["gap"] is not None:
+            pursued = '{"gap": 1e-4, "time_limit": 120}'
+            finer = bench.measure("solve", study, pursued, repeat=1) if default["gap"] > 1e-4 else None
+            row(
+                study.stem,
+                default["gap"],
+                default["seconds"],
+                *((finer["gap"], finer["seconds"]) if finer else ("", "")),
+            )
+
+
+SECTIONS = {
+    each.__name__: each for each in (ipopt, gaps, clarabel, ranks, traffic, admm, command, copies, sweep, choices)
+}
 
 
 def main() -> None:

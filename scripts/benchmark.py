@@ -3,8 +3,8 @@
     python scripts/benchmark.py [--studies FOLDER] [--repeat N] [SECTION...]
 
 The sections are listed by --help; all run by default. FOLDER holds further studies. The lines on the 8500-node
-feeder, which is not bundled, need an ieee8500.toml there. Every measurement is a process of its own, which first solves a
-small case so that loading the libraries is not counted. The fastest of N runs is reported.
+feeder, which is not bundled, need an ieee8500.toml there. Every measurement is a process of its own, which first
+solves a small case so that loading the libraries is not counted. The fastest of N runs is reported.
 """
 
 import argparse

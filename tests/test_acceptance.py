@@ -59,7 +59,7 @@ def test_convex_iteration_without_the_polish(name):
 
 
 def test_the_meshed_study_beats_the_recorded_point_and_has_its_own_prices():
-    """The recorded prices belong to a point that costs 3e-6 more, so ours are checked as slopes of the cost instead."""
+    """The recorded prices belong to a point short of the optimum, so ours are checked as slopes of the cost."""
     name = "ieee123-meshed"
     result, known = feeder3ph.solve(study_path(name)), oracle().known_values(study_path(name))
     assert [fault for fault in faults(name, result.to_dict()) if not fault.startswith("price")] == []

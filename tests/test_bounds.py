@@ -171,3 +171,31 @@ def test_wye_loads_on_an_ungrounded_section_end_on_opendss_solution_with_a_warni
     result = feeder3ph.solve(Study(path, grid=Grid(price=price)), **AS_FOUND)
     assert result.status == "optimal" and result.replay_error_pu < 1e-5
     assert result.nodes.query("bus == 'c'").price_p.isna().all() and "ungrounded" in " ".join(result.warnings)
+
+
+SERVICE = """New Transformer.ct phases=1 windings=3 buses=[b.1 h.1.0 h.0.2] kvs=[7.2 0.12 0.12] kvas=[50 50 50] xhl=2
+New Load.leg bus1=h.1 phases=1 kv=0.12 kw=6
+New Load.range bus1=h.1.2 phases=1 conn=delta kv=0.24 kw=9 model=4
+"""
+FOUR_WIRE = """New Transformer.dy buses=[b h.1.2.3.4] conns=[delta wye] kvs=[12.47 0.48] kvas=[500 500] xhl=4
+New Reactor.earth phases=1 bus1=h.4 r=2 x=0
+New Load.shop bus1=h.1.4 phases=1 kv=0.277 kw=40
+"""
+TIE = "New Line.tie bus1=b bus2=h linecode=wire length=1 units=km\nNew Load.far bus1=h kv=12.47 kw=400\n"
+STRUCTURES = {
+    "centre tap": (SERVICE, {"bus": "h", "p_max_kw": 10, "q_max_kvar": 4}),
+    "explicit neutral": (FOUR_WIRE, {"bus": "h", "p_max_kw": 30, "q_max_kvar": 15}),
+    "loop": (TIE + "New Line.back bus1=h bus2=a linecode=wire length=3 units=km", {"bus": "h", "p_max_kw": 200}),
+    "parallel lines": (TIE + "New Line.twin like=tie bus1=b bus2=h", {"bus": "h", "p_max_kw": 200}),
+    "second source": (TIE + "New Vsource.two bus1=h basekv=12.47 mvasc3=50 mvasc1=45", {"bus": "b", "p_max_kw": 200}),
+    "own generators": ("New PVSystem.roof bus1=b kv=12.47 pmpp=300 kva=330", {"element": "pvsystem.*"}),
+}
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_every_structure_of_network_is_bounded_and_confirmed(tmp_path, name):
+    extra, der = STRUCTURES[name]
+    study = Study(write(tmp_path, extra), grid=Grid(price=[0.1, 0.12, 0.08]), der=[Der(name="g", price=0.09, **der)])
+    result = feeder3ph.solve(study)
+    assert result.status == "optimal" and result.replay_error_pu < 1e-6
+    assert result.lower_bound <= min(feasible_costs(study, 0)) + 1e-6

@@ -96,6 +96,20 @@ def test_admm_agrees_with_one_process_or_says_that_it_ran_out_of_rounds(tmp_path
             assert talks["rounds"] == options["max_rounds"] and "ran out of rounds" in found["warnings"][0]
 
 
+@pytest.mark.parametrize("coupling", ["newton", "admm"])
+def test_time_is_up_for_all_ranks_when_it_is_for_one(coupling):
+    script = f"""
+import feeder3ph
+from mpi4py import MPI
+seconds = 1e-3 if MPI.COMM_WORLD.rank == 1 else 1e6
+result = feeder3ph.solve("ieee123", comm=MPI.COMM_WORLD, time_limit=seconds, coupling="{coupling}")
+assert result.status == "feasible" and "time limit" in " ".join(result.warnings), result
+assert result.lower_bound is None or result.lower_bound < result.cost
+"""
+    done = mpirun(3, sys.executable, "-c", script)
+    assert done.returncode == 0, done.stderr
+
+
 def test_admm_proves_infeasibility_too(tmp_path):
     study = Study("ieee13", grid=Grid(price=0.1, import_max_kw=10), limits=Limits(vmax=1.06))
     (found,) = solved_on(2, tmp_path, [(study, {"coupling": "admm"})])

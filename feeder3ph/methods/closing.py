@@ -22,11 +22,13 @@ from partition.greedy import solver_work
 
 # Without --gap: the effort, in solver steps and in predicted seconds. It is counted, not timed, so runs repeat.
 DEFAULT_STEPS, DEFAULT_SECONDS = 2000, 15.0
+OTHER_SOLVERS = 25  # times as slow as the tree solver, as Clarabel measures
 PURSUIT_SECONDS = 600.0  # with --gap and no --time-limit
 STEPS_PER_SOLVE = 15  # what a node's building and solving counts for, whatever the solver
 TARGET_SHARE = 0.98  # of the gap asked for, so that rounding leaves it met
-# A round pays if it leaves less than this of the distance to the target. Probing ends after a few that do not.
-PAYS, PATIENCE = 0.93, 3
+# A round pays if it leaves less than this share of the distance to the target, and probing ends after so many that do
+# not. On a small allowance, branching must get its turn sooner.
+PROBING, BRIEF_PROBING = (0.97, 8), (0.93, 3)
 SHRUNK = 0.6  # multipliers that leave this much of the ranges to blame are worth a solve before anything else
 POLISH_SPACING = 1.4  # the polish is tried at ever rarer nodes
 NARROWEST = 1e-6
@@ -44,8 +46,9 @@ class Search:
     def __init__(self, job: Job, root: Point, incumbent: Incumbent, allowance: float) -> None:
         self.job, self.incumbent, self._sides = job, incumbent, root.relaxation.sides
         self._serial, self._prober = count(), Prober()
+        self._pays, self._patience = PROBING if allowance == np.inf else BRIEF_PROBING
         box = root.relaxation.enclosure.box.with_gauges(job.model)
-        self.open = [Node(root.solution.bound, next(self._serial), box, PATIENCE + 1)]
+        self.open = [Node(root.solution.bound, next(self._serial), box, self._patience + 1)]
         self.stuck = np.inf  # the least bound of the nodes that could not be improved
         self.allowance, self.nodes = allowance, 0  # the solver steps that are left
         self._next_polish, self._target = 1.0, np.inf
@@ -108,8 +111,8 @@ class Search:
             return
         if target < np.inf:
             ranges = by_multipliers(point, target)
-            paid = target - bound < PAYS * (target - node.bound)
-            patience = PATIENCE if paid and node.patience else max(node.patience - 1, 0)
+            paid = target - bound < self._pays * (target - node.bound)
+            patience = self._patience if paid and node.patience else max(node.patience - 1, 0)
             left = np.diff(ranges, axis=0)[0] / np.maximum(np.diff(box.ranges, axis=0)[0], NARROWEST)
             count = len(box.lower)
             if left[:count] @ survey.concern[:count] < SHRUNK * survey.concern[:count].sum():
@@ -130,6 +133,7 @@ def close_gap(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
         advice = "Ranges are narrowed only on feeders. On a MATPOWER case, the method `moment` tightens the bound."
         return replace(outcome, warnings=(*outcome.warnings, advice)) if asked else outcome
     step_seconds = 1e-6 * float(solver_work(job.geometry.shape).sum())
+    step_seconds *= 1 if job.options.solver == "tree" else OTHER_SOLVERS
     allowance = np.inf if asked else min(DEFAULT_STEPS, DEFAULT_SECONDS / step_seconds)
     patience = Deadline(PURSUIT_SECONDS if job.options.time_limit is None else None)
     search = Search(job, outcome.root, incumbent, allowance)

@@ -113,4 +113,7 @@ def run(job: Job) -> Outcome:
     own, earlier = relaxed.guesses[0], job.earlier
     if earlier and earlier.optimum and np.allclose(own.variables, earlier.variables, rtol=0, atol=UNMOVED):
         return replace(relaxed, guesses=[earlier.optimum._replace(multipliers=own.multipliers), own])
-    return relaxed.with_point(iterate(job, relaxed.root))
+    point, warnings = iterate(job, relaxed.root), []
+    if point is relaxed.root and point.rank_ratio > FOR_POLISH[0] and not job.late():
+        warnings.append(f"Convex iteration got no nearer to rank one with the solver `{job.options.solver}`.")
+    return relaxed.with_point(point, *warnings)

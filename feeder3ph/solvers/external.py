@@ -19,7 +19,7 @@ from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Status
 from feeder3ph.solvers.hermitian import starts, unpack
 
 # SCS is a first-order method, and takes very long over digits beyond these.
-SCS_TOLERANCE = 1e-6
+SCS_TOLERANCE, SCS_ITERATIONS = 1e-6, 10_000
 SCS_INTERRUPTED = -5
 SHORTEST_LIMIT_SECONDS = 1e-3  # SCS reads a limit of 0 as none
 
@@ -40,7 +40,7 @@ def _options(name: str, request: Request) -> dict[str, Any]:
         return tolerances | {"time_limit": seconds, "chordal_decomposition_enable": False, "accept_unknown": True}
     if name == "scs":
         tolerances = dict.fromkeys(("eps_abs", "eps_rel"), max(tolerance, SCS_TOLERANCE))
-        return tolerances | ({"time_limit_secs": seconds} if limited else {})
+        return tolerances | {"max_iters": SCS_ITERATIONS} | ({"time_limit_secs": seconds} if limited else {})
     parameters = {f"MSK_DPAR_INTPNT_CO_TOL_{part}": tolerance for part in ("PFEAS", "DFEAS", "REL_GAP")}
     parameters["MSK_DPAR_OPTIMIZER_MAX_TIME"] = seconds if limited else -1.0
     return {"mosek_params": parameters, "accept_unknown": True}

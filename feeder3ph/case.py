@@ -8,6 +8,9 @@ import numpy as np
 from feeder3ph.arrays import Indices, Reals
 from feeder3ph.network.model import Network
 
+# An angle limit is a half-plane for V conj(V'), which says the same only within a quarter turn.
+WIDEST_ANGLE_DEG = 90.0
+
 
 @dataclass(frozen=True)
 class Offer:
@@ -94,7 +97,10 @@ class AngleLimit:
     def range_deg(self) -> tuple[float, float]:
         """A limit within a quarter turn is held as a half-plane, which also rules out angles half a turn from it."""
         low, high = self.low_deg, self.high_deg
-        return max(low, high - 180) if abs(high) < 90 else low, min(high, low + 180) if abs(low) < 90 else high
+        return (
+            max(low, high - 180) if abs(high) < WIDEST_ANGLE_DEG else low,
+            min(high, low + 180) if abs(low) < WIDEST_ANGLE_DEG else high,
+        )
 
 
 @dataclass(frozen=True)

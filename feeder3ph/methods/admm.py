@@ -34,19 +34,14 @@ def _power_flow(job: Job) -> tuple[Complexes, Complexes]:
     """All areas' z with the offers idle, and each overlap coordinate's marginal cost ν, in Re(conj(ν) · overlap)."""
     model, coordinates = job.model, job.geometry.coordinates
     guess = settled(model, cold_starts(model)[1])
-    if not isinstance(coordinates, CurrentCoordinates):
-        return np.concatenate([guess.voltages[chart.states] for chart in coordinates.charts]), np.zeros(
-            coordinates.ties.shape[0]
-        )
+    state = model.state(guess.voltages, guess.variables)
+    if not model.has_currents:
+        return coordinates.from_state(state), np.zeros(coordinates.ties.shape[0])
     basis, balances = Basis.of(model, job.geometry), 2 * len(model.draws)
-    smooth, at = (
-        Smooth(model, basis, np.arange(balances)),
-        basis.unknowns(model.state(guess.voltages, guess.variables), guess.variables),
-    )
+    smooth, at = Smooth(model, basis, np.arange(balances)), basis.unknowns(state, guess.variables)
     free = basis.ties.shape[1]
-    real, imaginary = adjoint(sp.vstack([smooth.jacobian(at)[:, :free], basis.ties]), smooth.gradient(at)[:free])[
-        balances:
-    ].reshape(2, -1)
+    equations = sp.vstack([smooth.jacobian(at)[:, :free], basis.ties])
+    real, imaginary = adjoint(equations, smooth.gradient(at)[:free])[balances:].reshape(2, -1)
     return basis.split(at)[0], np.nan_to_num(real + 1j * imaginary)[:-1]
 
 
@@ -67,39 +62,36 @@ def _overlap_prices(coordinates: CurrentCoordinates, area: int, z: Complexes, ma
     return pack(np.tensordot(prices, forms, 1) + half + half.conj().T)
 
 
-def _start(job: Job) -> tuple[Point, Reals]:
-    """The power flow as a point of the relaxation, and multipliers for its rows."""
+def _start(job: Job) -> Point:
+    """The power flow as a point of the relaxation, with multipliers for its rows."""
     relaxation, coordinates = job.relaxation, job.geometry.coordinates
     lifted, lifter, (z, marginal) = relaxation.lift(), relaxation.lifter, _power_flow(job)
-    vectors, x, y = (
-        np.split(z, coordinates.start[1:-1]),
-        np.zeros(len(lifted.problem.cost)),
-        np.zeros(len(lifted.problem.rhs)),
-    )
+    vectors = np.split(z, coordinates.start[1:-1])
+    x, y = np.zeros(len(lifted.problem.cost)), np.zeros(len(lifted.problem.rhs))
     for area in lifter.areas.tolist():
         block = pack(np.outer(vectors[area], vectors[area].conj()))
         x[lifter.begin[area] : lifter.begin[area] + len(block)] = block
-    marginals = np.split(marginal, np.cumsum([len(chart.above) for chart in coordinates.charts]))
-    for child, rows in lifter.edges.items():
-        if isinstance(coordinates, CurrentCoordinates):
+    if isinstance(coordinates, CurrentCoordinates):
+        marginals = np.split(marginal, np.cumsum([len(chart.above) for chart in coordinates.charts]))
+        for child, rows in lifter.edges.items():
             y[len(lifted.held_rows) + rows] = _overlap_prices(coordinates, child, vectors[child], marginals[child])
-    if not job.model.has_currents:
+    else:
         # No power flow says what power is worth where generators set the price: take their mean.
         program, conic = job.model.program, lifted.rows
         price = program.cost(0 * program.objective, np.ones(len(program.linear))) - program.offset
         price /= max(job.model.draws.supply.sum().real, 1e-9)
         real = np.flatnonzero(np.isin(lifted.held_rows, np.flatnonzero(conic.source < len(job.model.draws))))
         y[real] = price / conic.scale[lifted.held_rows[real]]
-    return Point(relaxation, lifted, Solution("optimal", x, y, np.nan, -np.inf, 0.0, 0)), y
+    return Point(relaxation, lifted, Solution("optimal", x, y, np.nan, -np.inf, 0.0, 0))
 
 
 class Negotiation:
     def __init__(self, job: Job) -> None:
         self.job, self.relaxation = job, job.relaxation
-        self.point, prices = _start(job)
-        boundary = Boundary(self.point.lifted.problem)
+        self.point = _start(job)
+        boundary, start = Boundary(self.point.lifted.problem), self.point.solution
         stiffness = STIFFNESS * (1 if job.model.has_currents else 10)
-        self.consensus = Consensus(boundary, boundary.values(self.point.solution.x), prices[boundary.rows], stiffness)
+        self.consensus = Consensus(boundary, boundary.values(start.x), start.y[boundary.rows], stiffness)
         self.bound, self.failed = -np.inf, False
 
     def may_go_on(self, share_of_rounds: float = 1.0) -> bool:
@@ -109,11 +101,10 @@ class Negotiation:
         )
 
     def round(self, lifted: Lifted, penalty: Reals | None = None) -> None:
-        job, consensus, cost = self.job, self.consensus, lifted.problem.cost
+        job, consensus = self.job, self.consensus
         if lifted is not self.point.lifted:
             consensus.move_to(Boundary(lifted.problem))
-        if penalty is not None:
-            cost = cost + np.r_[penalty, np.zeros(len(lifted.columns))]
+        cost = lifted.problem.cost if penalty is None else lifted.penalised(penalty)
         request = Request(REGION_TOLERANCE, consensus.solution, deadline=job.deadline)
         self.point = Point(self.relaxation, lifted, consensus.round(cost, job.solver, request))
         self.failed = job.ranks.any(not self.point.usable)
@@ -131,12 +122,11 @@ class Negotiation:
         consensus, gap = self.consensus, self.job.options.target_gap
         while self.may_go_on(SHARE_FOR_BOUND) and self.bound < np.inf:
             self.round(self.relaxation.lift())
-            settled = (
-                self.point.cost - self.bound < gap / 4 * abs(self.point.cost) and consensus.primal_residual < NEARLY
-            )
-            if (settled or consensus.rounds % 5 == 1) and self.admit_broken():
+            cost = self.point.cost
+            close = cost - self.bound < gap / 4 * abs(cost) and consensus.primal_residual < NEARLY
+            if (close or consensus.rounds % 5 == 1) and self.admit_broken():
                 continue
-            if settled:
+            if close:
                 return
 
     def iterate(self) -> bool:

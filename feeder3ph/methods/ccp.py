@@ -6,7 +6,6 @@ at the last point, which leaves the slack wᴴ Z w for the last lesser eigenvect
 arg W ≈ arg W₀ + Im(W / W₀), with a slack on each loop. The slacks are charged τ, which grows while any stays.
 """
 
-from dataclasses import replace
 from math import isfinite
 
 import numpy as np
@@ -20,8 +19,7 @@ from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.cuts import convexify
 from feeder3ph.relaxation.edges import Conic, Edges
 from feeder3ph.relaxation.program import Builder, Kind, Program
-from feeder3ph.relaxation.relaxed import MEANINGLESS_ERROR
-from feeder3ph.solvers.blocks import Solution, proves_infeasible
+from feeder3ph.solvers.blocks import Solution
 
 # (error in power that counts as none, as a share of the case's; relative change in cost that counts as none; solver
 # tolerance). An unpolished point must meet its limits to 1e-5 after a power flow. A start for the polish need not.
@@ -83,7 +81,7 @@ def recover(job: Job, point: Iterate) -> Iterate:
             break
         conic = point.edges.lift(point.convexified(penalty, not job.options.polish))
         solution = job.solver(conic.problem, job.request("interior point", tolerance=tolerance))
-        if solution.status == "infeasible" or not solution.error < MEANINGLESS_ERROR:
+        if not solution.usable:
             break
         last, point = point, Iterate(conic, solution, point.cycles)
         job.note("convex-concave", number, point.cost, rank_ratio=point.rank_ratio, residual=point.error)
@@ -111,17 +109,13 @@ def run(job: Job) -> Outcome:
     edges = Edges(model, job.geometry, enclosure)
     conic = edges.lift(loops.tighten(edges, edges.with_current_law(convexify(model, enclosure.box))))
     solution = job.solver(conic.problem, job.request("interior point", keep=True, tolerance=BOUND_TOLERANCE))
-    outcome, late = Outcome(bound=solution.bound if isfinite(solution.bound) else None), job.late()
-    if solution.status == "infeasible" or not solution.error < MEANINGLESS_ERROR:
-        if solution.status == "infeasible" or (not late and proves_infeasible(conic.problem, job.solver, job.deadline)):
-            return Outcome(bound=float("inf"))
-        cause = "ran out of time" if late else "did not converge"
-        warning = f"The relaxation {cause} in the solver `{job.options.solver}`, so the bound is valid but weak."
-        return replace(outcome, warnings=(warning,))
+    if not solution.usable:
+        return job.unsolved(conic.problem, solution)
     # The stiffest edges make the tree, since an error in their angle would drive the largest flow.
     cycles, forest = loops.cycle_basis(edges.ends, np.argsort(-edges.stiffness, kind="stable"))
     root = Iterate(conic, solution, cycles)
     job.note("relaxation", bound=solution.bound, rank_ratio=root.rank_ratio, residual=root.error)
     point = recover(job, root)
     voltages = loops.voltages(edges, forest, point.solution.x[: edges.nodes], point.across)
-    return replace(outcome, guesses=[Guess(point.variables, voltages)], rank_ratio=point.rank_ratio)
+    bound = solution.bound if isfinite(solution.bound) else None
+    return Outcome([Guess(point.variables, voltages)], bound, point.rank_ratio)

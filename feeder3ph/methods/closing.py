@@ -114,8 +114,8 @@ class Search:
             paid = target - bound < self._pays * (target - node.bound)
             patience = self._patience if paid and node.patience else max(node.patience - 1, 0)
             left = np.diff(ranges, axis=0)[0] / np.maximum(np.diff(box.ranges, axis=0)[0], NARROWEST)
-            count = len(box.lower)
-            if left[:count] @ survey.concern[:count] < SHRUNK * survey.concern[:count].sum():
+            concern = survey.concern[: len(box.lower)]
+            if left[: len(concern)] @ concern < SHRUNK * concern.sum():
                 return self._push(bound, box, ranges, node.patience)
         if patience:
             spare = self.allowance - 2 * STEPS_PER_SOLVE  # the probes count only once another solve has used them

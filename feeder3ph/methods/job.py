@@ -14,7 +14,7 @@ from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.model import Model
 from feeder3ph.relaxation.relaxed import Point, Relaxation
 from feeder3ph.result import Progress
-from feeder3ph.solvers.blocks import Request, Solver, proves_infeasible
+from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver, proves_infeasible
 
 # The first bound is worth two digits more than the finest gap that is commonly asked for.
 BOUND_TOLERANCE = 1e-7
@@ -45,11 +45,11 @@ class Guess(NamedTuple):
     multipliers: Reals | None = None
 
     @classmethod
-    def at(cls, point: Point, priced_by: Point | None = None) -> "Guess":
-        """The nearest rank-one point. Collective."""
-        return cls(
-            point.variables(), point.voltages(), (priced_by or point).multipliers()[: len(point.relaxation.sides)]
-        )
+    def at(cls, point: Point, multipliers: Reals | None = None) -> "Guess":
+        """The nearest rank-one point, by default with its own multipliers. Collective."""
+        if multipliers is None:
+            multipliers = point.multipliers()[: len(point.relaxation.sides)]
+        return cls(point.variables(), point.voltages(), multipliers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Outcome:
 
     def with_point(self, point: Point, *warnings: str) -> "Outcome":
         """This outcome of the relaxation, with a method's own point put first."""
-        guesses = [Guess.at(point, self.root), *self.guesses] if point is not self.root else self.guesses
+        guesses = self.guesses if point is self.root else [Guess.at(point, self.guesses[0].multipliers), *self.guesses]
         return replace(self, guesses=guesses, rank_ratio=point.rank_ratio, warnings=self.warnings + warnings)
 
 
@@ -125,12 +125,16 @@ class Job:
         root = relaxation.solve(
             self.request("interior point", keep=True, tolerance=BOUND_TOLERANCE, start=start, distance=NEXT_CASE)
         )
-        status, bound = root.solution.status, root.solution.bound
-        if root.usable:
-            self.note("relaxation", bound=bound, rank_ratio=root.rank_ratio)
-            return Outcome([Guess.at(root)], bound, root.rank_ratio, root)
+        if not root.usable:
+            return self.unsolved(root.lifted.problem, root.solution)
+        self.note("relaxation", bound=root.solution.bound, rank_ratio=root.rank_ratio)
+        return Outcome([Guess.at(root)], root.solution.bound, root.rank_ratio, root)
+
+    def unsolved(self, problem: BlockProblem, solution: Solution) -> Outcome:
+        """What is known when a relaxation gave no usable point: that it is infeasible, or a weak bound."""
+        status, bound = solution.status, solution.bound
         if status == "infeasible" or (
-            status != "out of time" and proves_infeasible(root.lifted.problem, self.solver, self.deadline)
+            status != "out of time" and proves_infeasible(problem, self.solver, self.deadline)
         ):
             return Outcome(bound=float("inf"))
         cause = "ran out of time" if status == "out of time" else "did not converge"

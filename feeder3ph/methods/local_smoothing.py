@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from feeder3ph.arrays import Complexes, Reals
+from feeder3ph.arrays import Reals
 from feeder3ph.methods.job import Job
 from feeder3ph.relaxation.relaxed import Point
 from feeder3ph.solvers.hermitian import pack
@@ -48,12 +48,8 @@ def smoothed_minimum(steps: Reals, costs: Reals) -> Reals:
 def search(job: Job, best: Point, descend: Callable[[Reals], Point], rank_one: float) -> Point:
     """The cheapest rank-one point met. `descend` is the local method, given this rank's packed blocks. Collective."""
     model, geometry, areas = job.model, job.geometry, best.relaxation.lifter.areas
-    charts, start = geometry.coordinates.charts, geometry.coordinates.start
-    state = model.state(best.voltages(), best.variables())
-    if model.has_currents:
-        centre: Complexes = geometry.coordinates.from_currents(state[model.network.size + 1 :])  # type: ignore[attr-defined]
-    else:
-        centre = np.concatenate([state[chart.states] for chart in charts])
+    start = geometry.coordinates.start
+    centre = geometry.coordinates.from_state(model.state(best.voltages(), best.variables()))
     radius, random = RADIUS * np.linalg.norm(centre), np.random.default_rng(job.options.seed)
     lowest = best.cost if best.rank_ratio <= rank_one else np.inf
     for number in range(1, 1 + ROUNDS):

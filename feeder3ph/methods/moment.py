@@ -14,7 +14,7 @@ from feeder3ph.arrays import Indices, Reals
 from feeder3ph.errors import InputError
 from feeder3ph.methods.incumbent import Incumbent
 from feeder3ph.methods.job import Guess, Job, Outcome
-from feeder3ph.network.powerflow import PowerFlow
+from feeder3ph.methods.verify import mismatches
 from feeder3ph.relaxation.model import Model
 from feeder3ph.relaxation.moments import Hierarchy
 
@@ -29,11 +29,10 @@ HIGHEST_ORDER = 4
 TOLERANCE = 1e-9
 
 
-def mismatches(model: Model, guess: Guess) -> Reals:
+def port_errors(model: Model, guess: Guess) -> Reals:
     """For each port, the error in the power balance of its node, as a share of the case's power."""
-    injection = model.injection(model.offers.power(guess.variables))
-    errors = abs(guess.voltages * PowerFlow(model.network, model.ports).mismatch(guess.voltages, injection))
-    return errors[model.ports.node[model.draws.port]].astype(float) / model.total_rating
+    errors = mismatches(model, guess.variables, guess.voltages)
+    return errors[model.ports.node[model.draws.port]] / model.total_rating
 
 
 def wanted(orders: Indices, homes: Indices, errors: Reals) -> list[int]:
@@ -60,7 +59,7 @@ def too_large(hierarchy: Hierarchy, orders: Indices, area: int, bus: str) -> str
 def rise(hierarchy: Hierarchy, orders: Indices, guess: Guess) -> tuple[Indices, list[str]]:
     """The next orders, and why any that should have risen did not."""
     model, homes, raised, reasons = hierarchy.relaxation.model, hierarchy.homes(), orders, []
-    for port in wanted(orders, homes, mismatches(model, guess)):
+    for port in wanted(orders, homes, port_errors(model, guess)):
         trial, bus = raised.copy(), model.network.node_bus[model.ports.node[model.draws.port[port]]]
         trial[homes[port]] = orders[homes[port]] + 1
         if reason := too_large(hierarchy, trial, homes[port], model.network.buses[bus].name):

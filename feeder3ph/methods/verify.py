@@ -159,7 +159,11 @@ def operate(model: Model, power_kva: Complexes, start: Complexes) -> Operation:
     return Operation(power_kva, voltages, metered, cost, readings, float(np.max(excesses)))
 
 
-def mismatch_kva(model: Model, variables: Reals, voltages: Complexes) -> float:
-    """The largest error in a node's power balance at a method's own voltages, before any power flow."""
+def mismatches(model: Model, variables: Reals, voltages: Complexes) -> Reals:
+    """The error in each node's power balance, per unit, at a method's own voltages before any power flow."""
     flow, injection = PowerFlow(model.network, model.ports), model.injection(model.offers.power(variables))
-    return float(abs(voltages * flow.mismatch(voltages, injection)).max() * model.network.base_kva)
+    return abs(voltages * flow.mismatch(voltages, injection)).astype(float)
+
+
+def mismatch_kva(model: Model, variables: Reals, voltages: Complexes) -> float:
+    return float(mismatches(model, variables, voltages).max() * model.network.base_kva)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from feeder3ph.arrays import Indices, Sparse
-from feeder3ph.case import Case
+from feeder3ph.case import WIDEST_ANGLE_DEG, Case
 from feeder3ph.network.elements import conductors
 from feeder3ph.network.model import GROUND
 from feeder3ph.network.ports import Ports, incidence, pair
@@ -21,8 +21,6 @@ from feeder3ph.relaxation.offers import Offers
 from feeder3ph.relaxation.program import Builder, Kind, Program
 from feeder3ph.sparse import scaled_rows
 
-# An angle limit is a half-plane for V conj(V'), which says the same only within a quarter turn.
-WIDEST_ANGLE_DEG = 90.0
 LARGEST_TURNOVER = 20.0  # times what the load costs at a typical price
 
 

@@ -77,6 +77,10 @@ class Coordinates:
         keys, atlas = self._atlas
         return atlas[np.unique(keys % self.states, return_index=True)[1]]
 
+    def from_state(self, state: Complexes) -> Complexes:
+        """All areas' z at this state."""
+        return np.concatenate([state[chart.states] for chart in self.charts])
+
     @cached_property
     def ties(self) -> Sparse:
         """All the overlaps: z is consistent when this takes it to zero."""

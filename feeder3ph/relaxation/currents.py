@@ -57,6 +57,9 @@ class CurrentCoordinates(Coordinates):
         """All areas' z, when t = 1 and the ports carry these currents."""
         return self._solver.solve(np.r_[1.0, currents, np.zeros(self.ties.shape[0])].astype(complex))
 
+    def from_state(self, state: Complexes) -> Complexes:
+        return self.from_currents(state[self.nodes + 1 :])
+
     def traces(self, bounds: Reals, largest_current: float) -> Reals:
         """Bounds on each |z|², from bounds on every coordinate. Those are poor along the weakest directions, where it
         helps that no |j| exceeds the largest port current, and no |u| its parent's |z|."""

@@ -30,6 +30,10 @@ class Lifted:
     columns: Indices
     held_rows: Indices  # of `rows`; they come first in the problem, and the overlaps after them
 
+    def penalised(self, penalty: Reals) -> Reals:
+        """The problem's cost, with this added on the blocks."""
+        return self.problem.cost + np.r_[penalty, np.zeros(len(self.columns))]
+
     def cone_values(self, vector: Reals) -> Reals:
         """The small cones' part of a vector like x, with zeros where other ranks hold them."""
         values = np.zeros(len(self.rows.column_area))

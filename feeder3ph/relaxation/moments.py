@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from feeder3ph.arrays import Complexes, Indices, Mask, Reals, Sparse
+from feeder3ph.arrays import Complexes, Indices, Reals, Sparse
 from feeder3ph.parallel import Ranks
 from feeder3ph.relaxation.areas import lay_out
 from feeder3ph.relaxation.centring import centred_coordinates
@@ -148,13 +148,11 @@ class Hierarchy:
         homes[balances.col[order]] = balances.row[order]
         return homes
 
-    def _sides(self) -> Mask:
-        sides = self.relaxation.sides
-        return np.vstack([sides, np.tile([False, True], (len(self.program.low) - len(sides), 1))])
-
     def _rows(self, area: int) -> Indices:
         rows = self.covers[[area]].indices
-        return rows[self._sides()[rows].any(axis=1) | (self.program.low == self.program.high)[rows]]
+        return rows[
+            self.relaxation.sides_of(self.program)[rows].any(axis=1) | (self.program.low == self.program.high)[rows]
+        ]
 
     def size(self, area: int, order: int) -> tuple[int, float]:
         """The order of the area's largest cone, and about the bytes that the tree solver would need for the area."""
@@ -180,7 +178,7 @@ class Hierarchy:
 
     def _constraints(self, area: int, moments: Moments) -> tuple[list[Reals], list[Reals]]:
         """The polynomials that are zero, and those that are at least zero, each of length 1."""
-        program, sides, zero, positive = self.program, self._sides(), [], []
+        program, sides, zero, positive = self.program, self.relaxation.sides_of(self.program), [], []
         one = np.r_[1.0, np.zeros(moments.size**2)]
         for row in self._rows(area).tolist():
             value = self._quadratic(area, row)
@@ -265,7 +263,9 @@ class Hierarchy:
                     extension.costs.append(extension.on(moments.product(value, value)[None], columns))
                     plain[square] = False
         program = replace(program, squares=program.squares[np.flatnonzero(plain)])
-        return extension.added_to(relaxation.lifter.lift(program, self._sides(), relaxation.enclosure), len(orders))
+        return extension.added_to(
+            relaxation.lifter.lift(program, self.relaxation.sides_of(self.program), relaxation.enclosure), len(orders)
+        )
 
     def solve(self, orders: Indices, request: Request) -> Point:
         """Some order must be above 1. The solution's bound is valid whatever its status."""

@@ -14,6 +14,7 @@ from feeder3ph.relaxation.discs import Enclosure
 from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.lifting import Lifted
 from feeder3ph.relaxation.model import Model
+from feeder3ph.relaxation.program import Program
 from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver
 from feeder3ph.solvers.hermitian import by_order, pack, unpack
 from feeder3ph.solvers.tree import TreeSolver
@@ -21,9 +22,7 @@ from feeder3ph.sparse import same
 
 # A left-out limit counts as broken beyond this. Where limits are dear, even a small excess moves the bound.
 BROKEN = 2e-7
-# A solve worse than this says nothing about which limits are broken.
-MEANINGLESS_ERROR = 3e-3
-ROUGH = 1e-3
+ROUGH = 1e-3  # the tolerance of a solve that only looks for missing limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,7 @@ class Point:
 
     @property
     def usable(self) -> bool:
-        return self.solution.status not in ("infeasible", "cut off") and self.solution.error < MEANINGLESS_ERROR
+        return self.solution.usable
 
     def squared_voltages(self) -> Reals:
         """W at the ports, kept within its range. Those of other ranks are arbitrary."""
@@ -133,13 +132,16 @@ class Relaxation:
             below[layout.parent[child]] += below[child]
         return np.maximum(below, 1e-6 * model.total_rating)[self.lifter.areas] / model.total_rating
 
+    def sides_of(self, program: Program) -> Mask:
+        """The sides carried of a program that adds cuts, which are upper limits, to the model's."""
+        return np.vstack([self.sides, np.tile([False, True], (len(program.low) - len(self.sides), 1))])
+
     def lift(self, linearised_at: Reals | None = None) -> Lifted:
         exact = linearised_at is None or not len(self.model.draws.curved.owner)
         if exact and self._lifted is not None:
             return self._lifted
         program = convexify(self.model, self.enclosure.box, None if exact else linearised_at)
-        cuts = np.tile([False, True], (len(program.low) - len(self.sides), 1))
-        lifted = self.lifter.lift(program, np.vstack([self.sides, cuts]), self.enclosure)
+        lifted = self.lifter.lift(program, self.sides_of(program), self.enclosure)
         if exact:
             self._lifted = lifted
         return lifted
@@ -166,8 +168,7 @@ class Relaxation:
         """Move a waypoint of an earlier solve onto the penalised problem's path. Where the blocks' slack S has grown by
         P ⪰ 0, X becomes (X⁻¹ + P / μ)⁻¹, which keeps X S near μ."""
         assert request.start is not None
-        point = next((each for each in reversed(request.start.path) if each.gap >= request.distance), None)
-        if point is None:
+        if (point := request.waypoint) is None:
             return request.start
         x, s, mean = point.x.copy(), point.s.copy(), point.gap / self.ranks.sum(problem.cone_order.sum())
         change = problem.cost - problem.matrix.T @ point.y - point.s
@@ -189,7 +190,7 @@ class Relaxation:
             if start is not None and self.ranks.any((len(start.y), len(start.x)) != problem.matrix.shape):
                 request = replace(request, start=None)
             if penalty is not None:
-                problem = replace(problem, cost=problem.cost + np.r_[penalty, np.zeros(len(lifted.columns))])
+                problem = replace(problem, cost=lifted.penalised(penalty))
                 request = replace(request, start=request.start and self._penalised_start(request, problem))
             point = Point(self, lifted, self.solver(problem, replace(request, tolerance=ROUGH) if rough else request))
             if not point.usable or point.solution.status == "out of time":

@@ -69,7 +69,7 @@ class Basis:
         if not isinstance(coordinates, CurrentCoordinates):
             return cls.nodal(model)
         forms = geometry.left, geometry.right, coordinates.to_state
-        return cls._tied(*forms, lambda state: coordinates.from_currents(state[size + 1 :]), coordinates.ties, size)
+        return cls._tied(*forms, coordinates.from_state, coordinates.ties, size)
 
     def unknowns(self, state: Complexes, variables: Reals) -> Reals:
         z = self.from_state(state)

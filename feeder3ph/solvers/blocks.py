@@ -20,6 +20,8 @@ from feeder3ph.solvers.hermitian import least_eigenvalues
 
 # Charged on the magnitudes that enter a bound, so that rounding cannot lift it.
 ROUNDING = 4 * float(np.finfo(float).eps)
+# The point of a solve worse than this says nothing, not even which limits are broken.
+MEANINGLESS_ERROR = 3e-3
 
 
 class Link(NamedTuple):
@@ -118,6 +120,10 @@ class Solution:
     steps: int
     path: tuple[Waypoint, ...] = ()
 
+    @property
+    def usable(self) -> bool:
+        return self.status not in ("infeasible", "cut off") and self.error < MEANINGLESS_ERROR
+
 
 @dataclass(frozen=True)
 class Request:
@@ -129,6 +135,13 @@ class Request:
     cutoff: float = np.inf  # a bound above this is as good as the optimum
     deadline: Deadline = field(default_factory=Deadline)
     on_step: Callable[[int, float], None] | None = None  # given the step and its error
+
+    @property
+    def waypoint(self) -> Waypoint | None:
+        """The last point on the start's path that is still as far inside as the problem has moved. Such a point is
+        well centred, which an optimum pushed back into the cones is not."""
+        path = self.start.path if self.start else ()
+        return next((each for each in reversed(path) if each.gap >= self.distance), None)
 
 
 class Solver(Protocol):

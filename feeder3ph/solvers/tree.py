@@ -24,6 +24,7 @@ MAX_STEPS = 120
 PATIENCE, NEARLY_DONE = 4, 1e-5
 # A warm start that has not halved its residuals in this many steps was too close to the boundary: start cold.
 TRIAL_STEPS = 4
+# A cold start that ends above this error is taken to have begun inside the optimum, and moves this much farther out.
 HOPELESS, FAR_START = 1e-3, 1e3
 REFINEMENTS = 3
 # The duality gap is relative to the objective, or to this if the objective is smaller.
@@ -69,13 +70,10 @@ class Iterate:
         self.broken = False
 
     def _start(self) -> tuple[Reals, Reals, Reals]:
-        """A cold start, or the last point on an earlier solve's path that is still as far inside as the problem has
-        moved. Such a point is well centred, which an optimum pushed back into the cones is not."""
-        path = self.request.start.path if self.request.start else ()
-        for waypoint in reversed(path):
-            if waypoint.gap >= self.request.distance:
-                self.path = [earlier for earlier in path if earlier.gap > waypoint.gap]
-                return waypoint.x, waypoint.y[self.schur.row_order], waypoint.s
+        start, waypoint = self.request.start, self.request.waypoint
+        if start and waypoint:
+            self.path = [earlier for earlier in start.path if earlier.gap > waypoint.gap]
+            return waypoint.x, waypoint.y[self.schur.row_order], waypoint.s
         # A start must lie beyond the optimum, on both sides.
         dual = self.problem.dual_scale * max(1.0, self.ranks.max(abs(self.problem.cost).max(initial=0)))
         return self.reach * self.unit, np.zeros(len(self.rhs)), self.reach * dual * self.unit
@@ -190,21 +188,19 @@ def _iterate(point: Iterate) -> Solution:
     best, best_step = (np.inf, point.x, point.multipliers(), np.nan), 0
     residuals = []
     for step in range(MAX_STEPS):
-        now = point.measure()
+        now, y = point.measure(), point.multipliers()
         if request.on_step:
             request.on_step(step, now.error)
         if now.error < np.inf:
-            point.path.append(Waypoint(now.complementarity, point.x, point.multipliers(), point.s))
+            point.path.append(Waypoint(now.complementarity, point.x, y, point.s))
         if now.error < best[0]:
-            best, best_step = (now.error, point.x, point.multipliers(), now.primal), step
+            best, best_step = (now.error, point.x, y, now.primal), step
         if now.dual > min(ceiling, request.cutoff):
-            bound = problem.bound(point.multipliers())
+            bound = problem.bound(y)
             if bound > ceiling:
-                return Solution("infeasible", point.x, point.multipliers(), np.inf, np.inf, now.error, step)
+                return Solution("infeasible", point.x, y, np.inf, np.inf, now.error, step)
             if bound > request.cutoff:
-                return Solution(
-                    "cut off", point.x, point.multipliers(), now.primal, bound, now.error, step, tuple(point.path)
-                )
+                return Solution("cut off", point.x, y, now.primal, bound, now.error, step, tuple(point.path))
         if now.error <= request.tolerance or now.late:
             status = "optimal" if now.error <= request.tolerance else "out of time"
             break

@@ -22,8 +22,10 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 demo: install
 	$(BIN)/feeder3ph solve ieee123
 
+# The tests start hundreds of processes, each of which would compile the source where Python may not save it.
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -n 2 $(PYTEST_ARGS)
+	$(BIN)/python -m compileall -q feeder3ph partition
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

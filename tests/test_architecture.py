@@ -4,6 +4,7 @@ import ast
 import inspect
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -32,13 +33,18 @@ LAYER = {unit: level for level, line in enumerate(LAYERS) for unit in line.split
 BACKWARD = {("result", "report")}
 
 
-def imports(path):
+def _imports(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@cache
+def imports(path):
+    return list(_imports(path))
 
 
 def units():

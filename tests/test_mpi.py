@@ -48,14 +48,13 @@ def ring(folder, size=24):
 
 
 def solved_on(ranks, folder, jobs):
-
     (folder / "jobs").write_bytes(pickle.dumps(jobs))
     done = mpirun(ranks, sys.executable, "-c", SCRIPT, folder / "jobs")
     assert done.returncode == 0, done.stderr
     return [json.loads(line) for line in done.stdout.splitlines()]
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+@pytest.mark.parametrize("ranks", [(1, 4), (2, 3)], ids=str)
 def test_any_number_of_ranks_agrees_with_one_process(tmp_path, ranks):
     jobs = [
         ("ieee123", {}),
@@ -67,17 +66,20 @@ def test_any_number_of_ranks_agrees_with_one_process(tmp_path, ranks):
         (ring(tmp_path), {}),
         (Study("ieee13", limits=Limits(vmin=1.0, vmax=1.06)), {}),
     ]
-    for (study, options), found in zip(jobs, solved_on(ranks, tmp_path, jobs), strict=True):
-        alone = feeder3ph.solve(study, **options)
-        assert (found["status"], found["ranks"]) == (alone.status, ranks)
-        assert found["cost"] == pytest.approx(alone.cost, rel=1e-6 if alone.cost else None)
-        assert found["lower_bound"] == pytest.approx(alone.lower_bound, rel=1e-6 if alone.cost else None)
-        assert all(cost == found["cost"] for cost, _ in found["each"])
-        if study == "ieee123":
-            steps = [row["residual"] for row in found["history"] if row["stage"] == "interior point"]
-            assert steps == pytest.approx(alone.history.query("stage == 'interior point'").residual.tolist(), rel=0.05)
-            held = [areas for _, areas in found["each"]]
-            assert all(held) and sorted(area for areas in held for area in areas) == list(range(alone.areas))
+    serial = [feeder3ph.solve(study, **options) for study, options in jobs]
+    for size in ranks:
+        for (study, _), alone, found in zip(jobs, serial, solved_on(size, tmp_path, jobs), strict=True):
+            assert (found["status"], found["ranks"]) == (alone.status, size)
+            assert found["cost"] == pytest.approx(alone.cost, rel=1e-6 if alone.cost else None)
+            assert found["lower_bound"] == pytest.approx(alone.lower_bound, rel=1e-6 if alone.cost else None)
+            assert all(cost == found["cost"] for cost, _ in found["each"])
+            if study == "ieee123":
+                steps = [row["residual"] for row in found["history"] if row["stage"] == "interior point"]
+                assert steps == pytest.approx(
+                    alone.history.query("stage == 'interior point'").residual.tolist(), rel=0.05
+                )
+                held = [areas for _, areas in found["each"]]
+                assert all(held) and sorted(area for areas in held for area in areas) == list(range(alone.areas))
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

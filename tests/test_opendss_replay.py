@@ -116,3 +116,23 @@ def test_a_network_can_be_pickled(tmp_path):
     copy = pickle.loads(pickle.dumps(network))
     assert copy.terminals == network.terminals and np.array_equal(PowerFlow(copy).solve(), PowerFlow(network).solve())
     assert copy.branches[0].rating_amps == 310
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        'Set DataPath="C:\\Users\\joe\\out"\nRedirect more/loads.dss\n',
+        "  /* an indented\n  comment */\nRedirect more/loads.dss\n",
+        'Redirect "C:\\Users\\joe\\Feeder 12\\More\\loads.dss"\n',
+    ],
+)
+def test_the_script_runs_where_opendss_would_stumble_on_the_feeder(tmp_path, lines):
+    (tmp_path / "more").mkdir()
+    (tmp_path / "more" / "loads.dss").write_text("New Load.far bus1=b kv=12.47 kw=300\n")
+    (tmp_path / "loads.dss").write_text("New Load.other bus1=b kv=12.47 kw=1\n")
+    with Feeder(write(tmp_path, lines)) as feeder:
+        network = feeder.network
+        (script := tmp_path / "dispatch.dss").write_text(feeder.script([]))
+    assert {terminal.name for terminal in network.terminals} == {"load.town", "load.far"}
+    assert any("Windows drive" in warning for warning in network.warnings) == ("Feeder 12" in lines)
+    assert stock_voltages(network, script) == approx(network.voltages, abs=1e-8)

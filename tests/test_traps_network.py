@@ -8,6 +8,8 @@ import pytest
 from pytest import approx
 from small_feeders import HEAD, REGULATED, as_written, drawn_kva, names, read, stock, terminals, warned, write
 
+import feeder3ph
+from feeder3ph import Der, Grid, Study
 from feeder3ph.errors import InputError
 from feeder3ph.io.opendss import Feeder
 from feeder3ph.network.model import GROUND
@@ -356,3 +358,65 @@ def test_a_doubtful_voltage_base_is_kept_and_named(tmp_path):
     network = read(path)
     assert network.buses[3].base_kv == approx(0.4 / sqrt(3))
     assert warned(network, "differs", "bus c (0.4 kV)")
+
+
+@pytest.mark.parametrize(
+    "element", ["Line.j r1={z} r0={z} x1=0 x0=0 c1=0 c0=0 length=1", "Reactor.j phases=3 r=0 x={z}"]
+)
+@pytest.mark.parametrize("ohms", [1e-8, 1e-9, 1e-10])
+def test_a_jumper_of_next_to_no_impedance_changes_nothing(tmp_path, element, ohms):
+    def solved(extra, **grid):
+        der = Der(name="dg", bus="a", p_max_kw=100, price=0.1)
+        return feeder3ph.solve(Study(write(tmp_path, extra), grid=Grid(price=0.1, **grid), der=[der]))
+
+    plain = solved("New Load.far bus1=b kv=12.47 kw=300\n")
+    just_enough = 0.01 + plain.settlement.set_index("role").p_kw["grid"]
+    jumper = f"New {element.format(z=ohms)} bus1=b bus2=c\nNew Load.far bus1=c kv=12.47 kw=300\n"
+    joined = solved(jumper, import_max_kw=just_enough)
+    assert joined.status == "optimal" and joined.cost == approx(plain.cost, rel=1e-6)
+    assert joined.lower_bound <= plain.cost * (1 + 1e-7)
+
+
+CORNER = """\
+New Transformer.t buses=[b s.1.2.0] conns=[delta delta] kvs=[12.47 0.48] kvas=[300 300] xhl=2
+New Load.motor bus1=s.1.2.0 conn=delta kv=0.48 kw=60
+"""
+HIGH_LEG = """\
+New Transformer.lighting phases=1 windings=3 buses=[b.1 s.1.0 s.0.2] kvs=[7.2 .12 .12]
+~ kvas=[75 75 75] xhl=2 xht=2 xlt=1.4
+New Transformer.power phases=1 buses=[b.2 s.2.3] kvs=[7.2 0.24] kvas=[50 50] xhl=2
+New Load.motor bus1=s conn=delta kv=0.24 kw=20
+"""
+DROP = "New Line.drop phases=1 bus1=s.1 bus2=shed.1 r1=0.02 x1=0.01\nNew Load.shed phases=1 bus1=shed.1 kv={} kw=3\n"
+
+
+@pytest.mark.parametrize(
+    ("service", "base_kv", "design_volts"),
+    [(CORNER, 0.48, [480, 480]), (HIGH_LEG, 0.24, [120, 120, 207.85]), (HIGH_LEG, 0.20785, [120, 120, 207.85])],
+    ids=["corner", "high leg", "high leg on its lighting base"],
+)
+def test_a_delta_grounded_off_centre_is_limited_on_its_design_voltages(tmp_path, service, base_kv, design_volts):
+    path = write(tmp_path, service + DROP.format(design_volts[0] / 1e3), f"Set VoltageBases=[12.47 {base_kv}]\nCalcV\n")
+    ders = [Der(name=bus, bus=bus, p_max_kw=400, price=0) for bus in ("s", "shed")]
+    result = feeder3ph.solve(Study(path, grid=Grid(price=0.1), der=ders), gap=1e-2)
+    assert result.status == "optimal" and "design voltage" in " ".join(result.warnings)
+    nodes, base_volts = result.nodes.query("bus in ['s', 'shed']"), base_kv * 1e3 / sqrt(3)
+    assert (nodes.v_max_pu * base_volts / 1.05).tolist() == approx([*design_volts, design_volts[0]], rel=1e-3)
+    assert (nodes.v_pu / nodes.v_max_pu).max() == approx(1, abs=1e-6)
+    assert result.pairs.query("bus == 's'").v_pu.between(0.949, 1.051).all()
+    assert result.lower_bound <= feeder3ph.solve(Study(path, grid=Grid(price=0.1), der=ders), method="local").cost
+
+
+@pytest.mark.parametrize("first", [False, True])
+def test_an_island_kept_up_by_grid_forming_storage_is_left_out(tmp_path, first):
+    island = (
+        "New Line.x bus1=b bus2=isle switch=y\nNew Load.isle bus1=isle kv=12.47 kw=300\nOpen Line.x 1\n"
+        "New Storage.s bus1=isle kv=12.47 kwrated=800 kva=800 kwhrated=4000 conn=delta state=discharging "
+        "ControlMode=GFM\n"
+    )
+    more = "New Line.on bus1=b bus2=c linecode=wire length=1\nNew Load.on bus1=c kv=12.47 kw=50\n"
+    alone = feeder3ph.solve(write(tmp_path, more))
+    path = write(tmp_path, island + more if first else more + island)
+    network, result = read(path), feeder3ph.solve(path)
+    assert warned(network, "storage.s", "island") and warned(network, "300 kW", "unserved")
+    assert result.status == "optimal" and result.cost == approx(alone.cost, rel=1e-6)

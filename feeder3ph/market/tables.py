@@ -45,7 +45,7 @@ def voltage_tables(model: Model, voltages: Complexes, prices: Prices | None = No
     bus = np.array([each.name for each in network.buses], object)[network.node_bus]
     low, grounded = np.where(limits.low > 0, limits.low, np.nan), limits.other == GROUND
     ends = np.full((2, network.size), np.nan)
-    ends[:, limits.node[grounded]] = low[grounded], limits.high[grounded]
+    ends[:, limits.node[grounded]] = (np.array([low, limits.high]) * limits.nominal)[:, grounded]
     parts = prices.at_nodes() if prices else np.full((4, network.size), UNKNOWN)
     nodes = _by_column(
         "nodes", bus, network.node_phase, abs(voltages), np.angle(voltages, deg=True), *_price_columns(parts), *ends

@@ -4,7 +4,8 @@ Node -1 is ground. The OpenDSS worker uses this too, so it does without SciPy, w
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
 from math import sqrt
 from random import Random
 
@@ -20,6 +21,8 @@ EARTH_PU = 0.1
 STAR_POINT_PU = 0.5
 # Two ends of one ungrounded winding swing exactly opposite; two phases, however displaced, hardly ever do.
 OPPOSITE_SPREAD = 1.999
+# The nodes' distances from earth, as shares of the delta's side: two if a corner is grounded, three with a high leg.
+OFF_CENTRE, SHAPE_TOLERANCE = {2: (1.0, 1.0), 3: (0.5, 0.5, sqrt(3) / 2)}, 0.07
 # Arithmetic modulo a prime is exact, and with one this large a chance zero does not happen.
 _PRIME = 2**61 - 1
 
@@ -69,11 +72,39 @@ def neutral_nodes(voltages: Complexes, by_role: Mask, floating: Mask) -> Mask:
     return (by_role & (abs(voltages) < STAR_POINT_PU)) | (~floating & (abs(voltages) < EARTH_PU))
 
 
-def nominal_between(node: int, other: int, voltages: Complexes, neutral: Mask, floating: Mask) -> float:
+def off_centre_nodes(voltages: Complexes, buses: Iterable[list[int]], wire: Indices) -> dict[int, float]:
+    """The design voltage to earth of each node of a delta that is grounded at a corner, or in the middle of a winding.
+
+    `buses` lists each bus's grounded phase nodes. Nodes that share a `wire` share that voltage, which carries it to
+    the buses that lack a phase.
+    """
+    found: dict[int, float] = {}
+    for nodes in buses:
+        if len(nodes) not in OFF_CENTRE:
+            continue
+        nodes = sorted(nodes, key=lambda node: abs(voltages[node]))
+        corners = [*voltages[nodes].tolist(), 0j][:3]
+        sides = [abs(a - b) for a, b in combinations(corners, 2)]
+        side, shares = sum(sides) / 3, OFF_CENTRE[len(nodes)]
+        seen = zip([*sides, *map(abs, corners)], (1, 1, 1, *shares), strict=False)
+        if all(abs(length - share * side) < SHAPE_TOLERANCE * side for length, share in seen):
+            for node, share in zip(nodes, shares, strict=True):
+                found.setdefault(wire[node], share * _nearest_nominal(side))
+    return {node: found[label] for node, label in enumerate(wire.tolist()) if label in found}
+
+
+def _nearest_nominal(voltage: float) -> float:
+    return min((1.0, sqrt(3), 2.0), key=lambda nominal: abs(nominal - voltage))
+
+
+def nominal_between(
+    node: int, other: int, voltages: Complexes, neutral: Mask, floating: Mask, off_centre: Mapping[int, float]
+) -> float:
     """The voltage between two nodes of a bus that counts as 1 pu: 1, √3 between phases, or 2 across a centre tap."""
-    if min(node, other) < 0 or neutral[node] or neutral[other]:
-        return 1.0
-    spread = abs(np.exp(1j * np.angle(voltages[node])) - np.exp(1j * np.angle(voltages[other])))
+    live = [end for end in (node, other) if end >= 0 and not neutral[end]]
+    if len(live) < 2:
+        return off_centre.get(live[0], 1.0) if live else 1.0
+    first, second = (off_centre.get(end, 1.0) * np.exp(1j * np.angle(voltages[end])) for end in live)
     if floating[node] and floating[other]:  # angles to ground mean little here
-        return 2.0 if spread > OPPOSITE_SPREAD else sqrt(3)
-    return min((1.0, sqrt(3), 2.0), key=lambda nominal: abs(nominal - spread))
+        return 2.0 if abs(first - second) > OPPOSITE_SPREAD else sqrt(3)
+    return _nearest_nominal(abs(first - second))

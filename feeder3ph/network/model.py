@@ -85,6 +85,8 @@ class Network:
     voltages: Complexes  # (n,) the file's own solution, where power flows start
     neutral: Mask  # (n,) conductors that sit near earth potential by design
     floating: Mask  # (n,) nodes of ungrounded sections, whose voltage to ground only leakage decides
+    # By node, a design voltage to earth other than 1. It follows from the rest, so it is not compared.
+    off_centre: dict[int, float] = field(default_factory=dict, compare=False)
     base_kva: float = 1000.0
     load_scale: float = 1.0
     reference: int | None = None  # a network without sources (MATPOWER) fixes its angle at this node

@@ -43,7 +43,7 @@ def choose_gauges(case: Case, table: Conductors) -> tuple[Indices, Indices]:
     upstream = np.where(feeds[:count] >= 0, feeds[np.maximum(feeds[:count], 0)], -1)
     feeding = np.isin(table.element * count + upstream[bus], table.element * count + bus) & (upstream[bus] >= 0)
     limit = np.full(network.size, -1)
-    grounded = np.flatnonzero((limits.other == GROUND) & (limits.low > 0))
+    grounded = np.flatnonzero((limits.other == GROUND) & (limits.low > 0) & (limits.nominal == 1))
     limit[limits.node[grounded]] = grounded
     chosen = np.flatnonzero(feeding & (np.array(counts)[bus] > 1) & (limit[table.node] >= 0))
     return chosen, limit[table.node[chosen]]

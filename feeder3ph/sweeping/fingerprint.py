@@ -21,7 +21,7 @@ def _flatten(value: Any, words: list[str], numbers: list[Any]) -> None:
     elif is_dataclass(value):
         # A field at its default is left out, so that a new option or key does not disown older folders.
         for field in fields(value):
-            if hasattr(part := getattr(value, field.name), "dtype") or part != field.default:
+            if field.compare and (hasattr(part := getattr(value, field.name), "dtype") or part != field.default):
                 words.append(field.name)
                 _flatten(part, words, numbers)
     elif isinstance(value, Mapping):

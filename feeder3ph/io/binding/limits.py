@@ -53,7 +53,7 @@ def voltage_limits(
     for bus in buses:
         for node in names.phases[bus].values():
             if not floating[node]:
-                nominals.setdefault((node, GROUND), 1.0)
+                nominals.setdefault((node, GROUND), network.off_centre.get(node, 1.0))
         for nodes in combinations([node for node in names.phases[bus].values() if floating[node]], 2):
             nominals.setdefault(pair(*nodes), names.nominal(*nodes))
         for node in names.neutrals[bus].values():

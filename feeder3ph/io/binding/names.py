@@ -30,7 +30,8 @@ class Names:
         self._left_out = {entry.split()[0].rstrip(":").lower() for entry in network.left_out}
 
     def nominal(self, node: int, other: int) -> float:
-        return nominal_between(node, other, self.network.voltages, self.network.neutral, self.network.floating)
+        network = self.network
+        return nominal_between(node, other, network.voltages, network.neutral, network.floating, network.off_centre)
 
     def bus(self, name: str, key: Key, faults: Faults) -> int | None:
         if name.lower() in self.buses:

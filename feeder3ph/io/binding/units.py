@@ -17,6 +17,7 @@ class Curve:
     knots: tuple[float, ...] = ()  # kW, rising; one fewer than `prices`
     quadratic: float = 0.0
     constant: float = 0.0
+    reactive: tuple[float, float] = (0.0, 0.0)  # as `Offer.q_curve`
 
     def steps(self, low: float, high: float) -> tuple[tuple[float, float], ...]:
         """The (kW, $/kWh) steps from `low` up to `high`."""
@@ -80,5 +81,5 @@ def at_bus(names: Names, place: str, delta: bool, key: Key, faults: Faults) -> l
     elif other == GROUND and any(names.network.floating[phases[phase]] for phase in chosen):
         faults.add(key, f'bus {name} is ungrounded, so a wye connection has no return; write conn = "delta"')
     else:
-        return [Unit(phase, phases[phase], other) for phase in chosen]
+        return [Unit(phase, phases[phase], other, names.nominal(phases[phase], other)) for phase in chosen]
     return []

@@ -1,26 +1,31 @@
 """Turns what the worker read into a per-unit `Network` of the energised nodes."""
 
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from feeder3ph.arrays import Complexes, Indices, Mask, Reals
+from feeder3ph.arrays import Indices, Mask, Reals
 from feeder3ph.io.opendss.records import Draw, Linear, Reading, some
 from feeder3ph.io.opendss.wiring import Wiring
-from feeder3ph.network.grounding import neutral_nodes, nominal_between
+from feeder3ph.network.grounding import neutral_nodes, nominal_between, off_centre_nodes
 from feeder3ph.network.model import GROUND, Branch, Bus, Network, Source, Term, Terminal
 
 BASE_KVA = 1000.0
 
-# A source's admittance over the feeder's load. At this ratio its voltage drop, and the rounding in its power, are
+# An element's admittance over the feeder's load. At this ratio its voltage drop, and the rounding in its power, are
 # each about 1e-8.
 STIFFEST, LEAST_LOAD_PU = 1e8, 0.1
+NOISY = 300.0  # times stiffer still, rounding shows in the engine's own voltages
+JUMPERS = "line.", "reactor."  # which files give next to no impedance, to make a switch
 
 
 def build_network(reading: Reading) -> tuple[Network, list[int]]:
     """The network, and the index in `reading.nodes` of each of its nodes."""
     wiring = Wiring(reading)
-    live = wiring.energised()
+    live = wiring.energised(reading.draws)
     kept = np.flatnonzero(live)
     # Both end in an entry for ground, which is node -1.
     index = np.r_[np.where(live, np.cumsum(live) - 1, GROUND), GROUND]
@@ -32,39 +37,52 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
     idle, by_role = wiring.idle()[kept], wiring.neutral_by_role()[kept]
     floating = wiring.floating()[kept] & ~idle
     neutral = neutral_nodes(voltages, by_role, floating) | idle
+    phases = defaultdict(list)
+    for node in np.flatnonzero(~neutral & ~floating).tolist():
+        phases[nodes[node][0]].append(node)
+    off_centre = off_centre_nodes(voltages, phases.values(), wiring.wire()[kept])
+    nominal = partial(nominal_between, voltages=voltages, neutral=neutral, floating=floating, off_centre=off_centre)
+    terminals = tuple(_terminal(draw, index, base_volts, nominal) for draw in reading.draws)
+    stiffest = STIFFEST * max(sum(abs(term.power) for each in terminals for term in each.terms), LEAST_LOAD_PU)
 
-    branches, sources, left_out = [], [], list(reading.left_out)
+    branches, sources, noisy, left_out = [], [], [], list(reading.left_out)
     for element, conducts in zip(wiring.elements, wiring.closed, strict=True):
         used = np.flatnonzero((index[element.nodes] != GROUND) & conducts)
         if remark := _remark(element, conducts, len(used)):
             left_out.append(f"{element.name} ({remark})")
         if len(used):
             part = _per_unit(element, used, index, base_volts)
-            if element.currents is None:
+            if element.name.startswith(JUMPERS):
+                branches.append(_softened(part, stiffest))
+                noisy += [part.name] * bool(abs(part.admittance.diagonal()).min() > NOISY * stiffest)
+            elif element.currents is None:
                 branches.append(part)
             else:
                 drawn = (element.currents * base_volts[element.nodes])[used] / (BASE_KVA * 1e3)
                 emf = voltages[part.nodes] - np.linalg.lstsq(part.admittance, drawn)[0]
-                sources.append(Source(part.name, part.nodes, part.admittance, emf))
-    terminals = tuple(_terminal(draw, index, base_volts, voltages, neutral, floating) for draw in reading.draws)
+                sources.append(Source(part.name, part.nodes, _softened(part, stiffest).admittance, emf))
 
     dead = [reading.nodes[node] for node in np.flatnonzero(~live)]
     unfed = [f"{bus}.{number}" for bus, number in (nodes[node] for node in np.flatnonzero(neutral & ~by_role))]
+    warnings = [*reading.warnings, *_supply_warnings(reading, dead, unfed), *_delta_warning(nodes, off_centre)]
+    if noisy:
+        warnings.append(f"{some(noisy)}: so little impedance that OpenDSS's own solution may be inexact; give it more")
     network = Network(
         name=reading.name,
         buses=tuple(Bus(bus, reading.base_kv[bus], reading.xy.get(bus)) for bus in bus_index),
         node_bus=np.array([bus_index[bus] for bus, _ in nodes]),
         node_phase=np.array([number for _, number in nodes]),
         branches=tuple(branches),
-        sources=tuple(_within_precision(source, terminals) for source in sources),
+        sources=tuple(sources),
         terminals=terminals,
         voltages=voltages,
         neutral=neutral,
         floating=floating,
+        off_centre=off_centre,
         base_kva=BASE_KVA,
         load_scale=reading.recipe.load_scale,
         dead_nodes=tuple(dead),
-        warnings=(*reading.warnings, *_supply_warnings(reading, dead, unfed)),
+        warnings=tuple(warnings),
         frozen=tuple(reading.frozen),
         left_out=(*left_out, *(f"{name} (unserved)" for name in reading.unserved)),
         counts=reading.counts,
@@ -72,11 +90,10 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
     return network, kept.tolist()
 
 
-def _within_precision(source: Source, terminals: tuple[Terminal, ...]) -> Source:
-    """An "infinite bus" made just soft enough that its current, Y (E - V), is more than rounding."""
-    load = max(sum(abs(term.power) for terminal in terminals for term in terminal.terms), LEAST_LOAD_PU)
-    excess = abs(source.admittance).max() / (STIFFEST * load)
-    return replace(source, admittance=source.admittance / excess) if excess > 1 else source
+def _softened(part: Branch, stiffest: float) -> Branch:
+    """An "infinite bus" or a jumper, made just soft enough that its current, Y ΔV, is more than rounding."""
+    excess = abs(part.admittance.diagonal()).min() / stiffest
+    return replace(part, admittance=part.admittance / excess) if excess > 1 else part
 
 
 def _remark(element: Linear, conducts: Mask, used: int) -> str:
@@ -100,16 +117,19 @@ def _per_unit(element: Linear, used: Indices, index: Indices, base_volts: Reals)
     return Branch(element.name, index[nodes], admittance, used // (len(element.nodes) // element.ends), element.amps)
 
 
-def _terminal(
-    draw: Draw, index: Indices, base_volts: Reals, voltages: Complexes, neutral: Mask, floating: Mask
-) -> Terminal:
+def _terminal(draw: Draw, index: Indices, base_volts: Reals, nominal: Callable[[int, int], float]) -> Terminal:
     ends = (draw.other, draw.node) if draw.node == GROUND else (draw.node, draw.other)
     node, other = int(index[ends[0]]), int(index[ends[1]])
     rated = draw.volts / float(base_volts[ends[0]])
     terms = tuple(Term(power / (BASE_KVA * 1e3) / rated**order, order, scales) for power, order, scales in draw.terms)
-    nominal = nominal_between(node, other, voltages, neutral, floating)
     band = draw.band[0] * rated, draw.band[1] * rated
-    return Terminal(draw.name, node, other, terms, nominal, band, draw.rating_kw, draw.rating_kva)
+    return Terminal(draw.name, node, other, terms, nominal(node, other), band, draw.rating_kw, draw.rating_kva)
+
+
+def _delta_warning(nodes: list[tuple[str, int]], off_centre: dict[int, float]) -> list[str]:
+    named = [f"{nodes[node][0]}.{nodes[node][1]} ({pu:.2f} pu)" for node, pu in off_centre.items() if pu != 1]
+    cause = "on a delta that is grounded at a corner or has a high leg, voltage limits scale with the design voltage"
+    return [f"{cause} to earth: {some(named)}"] * bool(named)
 
 
 def _supply_warnings(reading: Reading, dead: list[tuple[str, int]], unfed: list[str]) -> list[str]:

@@ -67,6 +67,8 @@ class FrozenFeeder:
         self.reading.warnings += interpreter.warnings
         if interpreter.idle_edits:
             self.reading.warnings.append(f"edits of undefined elements do nothing: {some(interpreter.idle_edits, 3)}")
+        if interpreter.moved:
+            self.reading.warnings.append(f"files on a Windows drive were read from here: {some(interpreter.moved, 3)}")
         if interpreter.decimal_commas:
             self.reading.warnings.append(
                 f"OpenDSS reads a decimal comma as two values, so write a point: {some(interpreter.decimal_commas, 3)}"

@@ -22,7 +22,11 @@ class Holding:
         self._reading, self._volts = reading, [*reading.volts, 0j]
         self._load_scale = engine.dss.Solution.LoadMult()
         self._loads, self._generators = read_loads(engine), read_generators(engine)
-        self._as_delta = _wyes_without_return(self._generators, reading)
+        self._as_delta: set[str] = set()
+        if self._generators:
+            wiring = Wiring(reading)
+            self._drop_islands(wiring)
+            self._as_delta = _wyes_without_return(self._generators, self._volts, wiring)
         if self._as_delta:
             self._generators = read_generators(engine, self._as_delta)
             reading.warnings.append(
@@ -37,6 +41,19 @@ class Holding:
             for load in self._loads
             if any(self._supplied(draw) and self._across(draw) < draw.band[0] * draw.volts for draw in load.phases)
         }
+
+    def _drop_islands(self, wiring: Wiring) -> None:
+        """A grid-forming unit can keep up the voltage of an island, which is still no part of the feeder."""
+        energised = wiring.energised([draw for load in self._loads for draw in load.phases])
+        formed = [
+            draw.name for draw in self._generators if self._supplied(draw) and not energised[max(draw.node, draw.other)]
+        ]
+        if formed:
+            self._volts = np.where([*energised, False], self._volts, 0).tolist()
+            self._reading.warnings.append(
+                f"{some(list(dict.fromkeys(formed)))}: on an island that no source reaches, which is left out with its "
+                "loads, though OpenDSS gives it a voltage"
+            )
 
     def measure_generators(self, engine: Engine) -> None:
         """Takes their output from the engine's present solution instead."""
@@ -135,11 +152,11 @@ class Holding:
         return f"{self._bus(draw)}.{first}.{second}"
 
 
-def _wyes_without_return(generators: list[Draw], reading: Reading) -> set[str]:
+def _wyes_without_return(generators: list[Draw], volts: list[complex], wiring: Wiring) -> set[str]:
     """Three fixed powers to ground would have to find the section's zero-sequence voltage between them, and cannot."""
     wyes = [draw for draw in generators if draw.star and draw.other < 0]
     if not wyes:
         return set()
-    floating = Wiring(reading).floating()
-    phases = Counter(draw.name for draw in wyes if floating[draw.node] and reading.volts[draw.node])
+    floating = wiring.floating()
+    phases = Counter(draw.name for draw in wyes if floating[draw.node] and volts[draw.node])
     return {name for name, count in phases.items() if count == 3}

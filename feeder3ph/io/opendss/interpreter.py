@@ -21,7 +21,7 @@ from feeder3ph.io.opendss.engine import (
     property_names,
     translated_errors,
 )
-from feeder3ph.io.opendss.paths import locate
+from feeder3ph.io.opendss.paths import locate, tails
 from feeder3ph.io.opendss.syntax import Parameter, ScriptError
 from feeder3ph.io.text import Text, decode, read_bytes, read_text
 
@@ -67,6 +67,7 @@ _OTHER_MODE = re.compile(r"f|h|dy|m|l|p", re.IGNORECASE)
 _NEEDS_REWRITING = re.compile(r"""@|[(\[{"']\s*[A-Za-z]+\s*=""")
 # The engine takes the digits after the comma for the next property's value.
 _DECIMAL_COMMA = re.compile(r"(?<!\S)\w+=[-+]?\d+,\d+(?!\S)")
+_INDENTED_COMMENT = re.compile(r"^[ \t]+/\*", re.MULTILINE)  # which OpenDSS takes for a command
 _COPY = re.compile(r"(?<==)data\d+_copy")
 _VARIABLE = re.compile(r"(?<![^\s=,(\[{\"'|])@[^\s.^=,)\]}\"'|]+")
 _Content = TypeVar("_Content", bytes, str, Text)
@@ -78,6 +79,7 @@ class Interpreter:
         self.warnings: list[str] = []
         self.idle_edits: list[str] = []  # the engine passes over them in silence
         self.decimal_commas: list[str] = []
+        self.moved: list[str] = []  # files read in place of those on a Windows drive
         self.other_mode = ""  # a study that is no power flow: the engine never enters one
         self.transcript: list[str] = []  # the commands that were run, naming the user's own data files
         self.portable = True  # whether OpenDSS by itself would find these files, and read them as we do
@@ -109,7 +111,7 @@ class Interpreter:
             raise InputError(f"{place}: {error}", *doubts) from None
         doubts = text.doubts((number, syntax.uncommented(line)) for number, line in syntax.lines(text.content))
         self.warnings += doubts
-        self.portable &= not doubts and not text.wide
+        self.portable &= not (doubts or text.wide or _INDENTED_COMMENT.search(text.content))
         self._open.pop()
 
     def _run(self, command: str) -> None:
@@ -124,6 +126,16 @@ class Interpreter:
         path = locate(name, self._folder, suffix)
         self.portable &= os.path.exists(self._folder / name)
         return path
+
+    def _locate_file(self, name: str, suffix: str = "") -> Path:
+        """As `_locate`, but a file that was saved on a Windows drive may have come along with the script."""
+        for tail in tails(name):
+            with suppress(ScriptError):
+                if (path := locate(tail, self._folder, suffix)).is_file():
+                    self.portable = False
+                    self.moved.append(f'{path} for "{name}"')
+                    return path
+        return self._locate(name, suffix)
 
     def _run_line(self, line: str) -> None:
         head, rest = syntax.first(line)
@@ -144,7 +156,7 @@ class Interpreter:
             case "more" | "m" | "~":
                 self._edit("more", "", rest)
             case "redirect" | "compile":
-                folder, path = self._folder, self._locate(self._argument(rest), ".dss")
+                folder, path = self._folder, self._locate_file(self._argument(rest), ".dss")
                 self.run_file(path)
                 self._folder = folder if verb == "redirect" else path.parent
             case "cd":
@@ -231,6 +243,7 @@ class Interpreter:
         try:
             self._folder = self._locate(name)
         except ScriptError:  # usually the author's own folder for reports
+            self.portable = False
             self.warnings.append(f'{self._place}: there is no folder "{name}", so files are sought in {self._folder}')
 
     def _read_coordinates(self, verb: str, name: str) -> None:
@@ -250,7 +263,7 @@ class Interpreter:
 
     def _copy(self, parameter: Parameter) -> Parameter:
         """The parameter, naming a clean copy of its file in the engine's own folder."""
-        path, binary = self._locate(parameter.value), parameter.name in ("dblfile", "sngfile")
+        path, binary = self._locate_file(parameter.value), parameter.name in ("dblfile", "sngfile")
         content = self._load(read_bytes, path) if binary else self._load(read_text, path).encode()
         name = f"data{self._files}_copy"
         self._originals[name] = path

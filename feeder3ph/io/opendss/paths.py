@@ -7,6 +7,14 @@ from feeder3ph.io.opendss.syntax import ScriptError
 from feeder3ph.io.paths import hint, spellings
 
 
+def tails(name: str) -> list[str]:
+    """For a path on a Windows drive that is not here: the ends of it, longest first."""
+    path = PureWindowsPath(name.strip())
+    if not path.drive.endswith(":") or (os.name == "nt" and os.path.exists(path)):
+        return []
+    return ["/".join(path.parts[start:]) for start in range(1, len(path.parts))]
+
+
 def locate(name: str, folder: Path, suffix: str = "") -> Path:
     """The existing path for `name` seen from `folder`, in any letter case, with either slash, or with `suffix`."""
     spelling = name.strip().replace("\\", "/")

@@ -1,11 +1,12 @@
 """How a feeder's nodes hang together: which are energised, which float, and which are neutrals."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
-from feeder3ph.arrays import Mask
-from feeder3ph.io.opendss.records import Linear, Pair, Reading
+from feeder3ph.arrays import Indices, Mask
+from feeder3ph.io.opendss.records import Draw, Linear, Pair, Reading
 from feeder3ph.network.grounding import components, floating_nodes
 
 # The engine leaves 1e-12 S on the diagonal of an open conductor, and nothing else in its row.
@@ -35,15 +36,19 @@ class Wiring:
         for element, conducts in zip(self.elements, self.closed, strict=True):
             self._tie(element, conducts.tolist())
 
-    def energised(self) -> Mask:
-        """Coupled to a source, however weakly."""
+    def energised(self, loads: Sequence[Draw]) -> Mask:
+        """Coupled to a source, however weakly, or through one of these loads."""
         reading = self._reading
-        draws = np.array([(draw.node, draw.other) for draw in reading.draws], int).reshape(-1, 2)
+        draws = np.array([(draw.node, draw.other) for draw in loads], int).reshape(-1, 2)
         fed = [node for source in reading.sources for node in source.nodes if reading.volts[node]]
         return self._reach(fed, np.concatenate([*self._couplings, draws]))
 
     def floating(self) -> Mask:
         return floating_nodes(len(self._reading.nodes), self._wires, self._cores)
+
+    def wire(self) -> Indices:
+        """For each node, a label that it shares with those on the same wire."""
+        return self._labels(np.array(self._wires, int).reshape(-1, 2))
 
     def idle(self) -> Mask:
         """On wires that reach no source, winding or supplied load, and so carry only what is induced."""
@@ -60,9 +65,12 @@ class Wiring:
         stars += [each.nodes[w.coils[0][1]] for each in reading.branches for w in each.windings if w.star]
         return np.isin(np.arange(len(reading.nodes)), stars) | np.array([number > 3 for _, number in reading.nodes])
 
-    def _reach(self, starts: list[int], links: np.ndarray) -> Mask:
+    def _labels(self, links: Indices) -> Indices:
+        return components(len(self._reading.nodes), links[(links >= 0).all(axis=1)])
+
+    def _reach(self, starts: list[int], links: Indices) -> Mask:
         """The nodes that links lead to, without passing through ground."""
-        label = components(len(self._reading.nodes), links[(links >= 0).all(axis=1)])
+        label = self._labels(links)
         return np.isin(label, label[[node for node in starts if node >= 0]])
 
     def _tie(self, element: Linear, conducts: list[bool]) -> None:

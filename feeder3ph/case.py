@@ -27,6 +27,7 @@ class Offer:
     cost_at_min: float = 0.0  # $/h at p_min_kw, without the quadratic part
     quadratic: float = 0.0  # $/h per kW², at least 0
     q_price: float = 0.0  # $/kvarh of |q|, at least 0
+    q_curve: tuple[float, float] = (0.0, 0.0)  # a further a q + b q² in $/h, with b at least 0
     kva: float | None = None  # p² + q² ≤ kva²
     q_per_p_max: float | None = None  # |q| ≤ this · |p|; only where p keeps one sign
     q_per_p: float | None = None  # q = this · p, for a bid at a fixed power factor; the q range covers it
@@ -40,6 +41,7 @@ class Offer:
     def cost(self, p_kw: float, q_kvar: float) -> float:
         """In $/h. A bid's cost is negative: it is the value of what it consumes."""
         total, left = self.cost_at_min + self.quadratic * p_kw**2 + self.q_price * abs(q_kvar), p_kw - self.p_min_kw
+        total += self.q_curve[0] * q_kvar + self.q_curve[1] * q_kvar**2
         for width, price in self.steps:
             total += price * min(max(left, 0.0), width)
             left -= width

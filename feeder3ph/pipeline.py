@@ -107,6 +107,9 @@ class Pipeline:
         if not options.polish and method != "local":
             for guess in outcome.guesses[:1]:
                 incumbent.consider(guess, polished=False)
+            if options.gap is not None and outcome.root and incumbent.wants_more(outcome.bound):
+                note = "Without the polish the gap is only judged: closing it needs the polish's points."
+                outcome = replace(outcome, warnings=(*outcome.warnings, note))
             return outcome, incumbent
         # Further starts are tried only while they could still matter.
         middle, idle = cold_starts(job.model)

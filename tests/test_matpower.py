@@ -166,7 +166,7 @@ def test_arithmetic_is_matlabs(text, expected):
         ("mpc.gen = [1 2 3];", APPENDED, "3 of 10 columns"),
         ("mpc.gen = [20 0 0 9 -9 1 1 1 80 0 0 80 -9 9 -5 5]; mpc.gencost = [];", APPENDED, "capability curves"),
         ("mpc.gencost = [2 0 0 1 0; 2 0 0 1 0];", APPENDED, "2 rows of costs for 3"),
-        ("mpc.gencost = [" + "2 0 0 2 1 0;" * 6 + "];", APPENDED, "reactive"),
+        ("mpc.gencost = [" + "1 0 0 3 0 0 1 1 2 4;" * 6 + "];", APPENDED, "reactive"),
         ("mpc.gencost(1, 4) = 4;", 22, "degree above 2"),
         ("mpc.gencost(1, 4) = 7;", 22, "NCOST is 7"),
         ("mpc.gencost(1, 5) = -1;", 22, "concave"),

@@ -7,7 +7,7 @@ from random import Random
 
 import numpy as np
 import pytest
-from mpi_launch import mpirun
+from mpi_launch import COMMAND, mpirun
 from random_feeders import random_feeder
 
 import feeder3ph
@@ -259,6 +259,47 @@ def test_the_order_rises_at_the_worst_buses_that_are_behind():
     assert moment.wanted(np.array([1, 1, 1, 1]), homes, errors) == [1, 2]
     assert moment.wanted(np.array([1, 2, 2, 1]), homes, errors) == [0]
     assert moment.wanted(np.array([2, 2, 2, 1]), homes, errors) == [1, 2]
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_a_gap_that_is_asked_for_is_closed_on_a_matpower_case(tmp_path, ranks):
+    case = triangle(tmp_path, 0, 45)
+    assert feeder3ph.solve(case).gap > 0.02
+    result = json.loads(mpirun(ranks, *COMMAND, "solve", case, "--gap", "1e-4", "--json").stdout)
+    assert result["status"] == "optimal" and result["lower_bound"] == pytest.approx(6038.3, abs=0.1)
+
+
+def test_a_gap_is_not_left_open_without_a_word(tmp_path, monkeypatch):
+    case = triangle(tmp_path, 0, 45)
+    assert "only judged" in feeder3ph.solve(case, gap=1e-4, polish=False).warnings[0]
+    monkeypatch.setattr(moment, "MEMORY_LIMIT_BYTES", 1)
+    result = feeder3ph.solve(case, gap=1e-4)
+    assert result.status == "feasible" and "rose no further" in result.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["convex-iteration", "ccp", "moment"])
+def test_costs_of_reactive_power_clear_at_their_slopes(tmp_path, method):
+    case = triangle(tmp_path, 0, 0)
+    p_costs, q_costs = (
+        np.array([[0.11, 5, 0], [0.085, 1.2, 0], [0, 0, 0]]),
+        np.array([[0.2, 1, 7], [0.1, -2, 0], [0.05, 0, 0]]),
+    )
+    rows = "".join(f"2 0 0 3 {a} {b} {c};" for a, b, c in [*p_costs, *q_costs])
+    case.write_text(f"{case.read_text()}mpc.gencost = [{rows}];")
+    result = feeder3ph.solve(case, method=method)
+    mw, mvar = result.dispatch.p_kw / 1e3, result.dispatch.q_kvar / 1e3
+    assert result.cost == pytest.approx(np.polyval(p_costs.T, mw).sum() + np.polyval(q_costs.T, mvar).sum())
+    assert np.allclose(1e3 * result.dispatch.price_q, 2 * q_costs[:, 0] * mvar + q_costs[:, 1], atol=1e-3)
+    assert 0.98 * result.cost < result.history.lower_bound.max() <= result.cost * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("columns", ["9) = 1e9", "4) = 1e10", "5) = -1e10"])
+def test_a_vast_limit_means_none(tmp_path, columns):
+    case = triangle(tmp_path, 0, 0)
+    plain = feeder3ph.solve(case)
+    case.write_text(f"{case.read_text()}mpc.gen(1:2, {columns};")
+    vast = feeder3ph.solve(case)
+    assert vast.status == "optimal" and vast.cost == pytest.approx(plain.cost, rel=1e-6)
 
 
 def test_moments_close_the_gap_of_a_three_phase_feeder():

@@ -125,27 +125,40 @@ class Search:
         self._split(bound, box, ranges, which, survey.value[which])
 
 
-def close_gap(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
-    """The outcome with a better bound, which is infinite if every node proves infeasible."""
-    assert outcome.root is not None and outcome.bound is not None
-    asked = job.options.gap is not None
-    if not job.model.has_currents:
-        advice = "Ranges are narrowed only on feeders. On a MATPOWER case, the method `moment` tightens the bound."
-        return replace(outcome, warnings=(*outcome.warnings, advice)) if asked else outcome
+def _by_ranges(job: Job, root: Point, bound: float, incumbent: Incumbent, patience: Deadline) -> tuple[float, bool]:
+    """The new bound, and whether there was more to try."""
     step_seconds = 1e-6 * float(solver_work(job.geometry.shape).sum())
     step_seconds *= 1 if job.options.solver == "tree" else OTHER_SOLVERS
-    allowance = np.inf if asked else min(DEFAULT_STEPS, DEFAULT_SECONDS / step_seconds)
-    patience = Deadline(PURSUIT_SECONDS if job.options.time_limit is None else None)
-    search = Search(job, outcome.root, incumbent, allowance)
+    allowance = min(DEFAULT_STEPS, DEFAULT_SECONDS / step_seconds) if job.options.gap is None else np.inf
+    search = Search(job, root, incumbent, allowance)
     while search.open and search.open[0].bound < search.target and search.allowance >= STEPS_PER_SOLVE:
         if job.late() or job.ranks.any(patience.passed):
             break
         search.visit()
-        job.note("closing the gap", search.nodes, incumbent.cost, max(search.bound, outcome.bound))
-    bound, notes = max(search.bound, outcome.bound), []
-    if search.open and incumbent.cost < np.inf and incumbent.wants_more(bound) and not job.late():
+        job.note("closing the gap", search.nodes, incumbent.cost, max(search.bound, bound))
+    return max(search.bound, bound), bool(search.open)
+
+
+def close_gap(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
+    """The outcome with a better bound, which is infinite if the search proves that nothing is feasible."""
+    assert outcome.root is not None and outcome.bound is not None
+    asked, notes = job.options.gap is not None, list(outcome.warnings)
+    patience = Deadline(PURSUIT_SECONDS) if job.options.time_limit is None else job.deadline
+    bound: float | None = outcome.bound
+    if job.model.has_currents:
+        bound, unfinished = _by_ranges(job, outcome.root, outcome.bound, incumbent, patience)
+    elif asked:  # plain voltages have no cuts that narrower ranges would sharpen, so the moments' order rises instead
+        from feeder3ph.methods.moment import tighten
+
+        found, incumbent.cost, unfinished = job.ranks.from_first(
+            lambda: (tighten(job, outcome, incumbent, patience), incumbent.cost, patience.passed)
+        )
+        bound, notes = found.bound, [*notes, *found.warnings]
+    else:
+        return outcome
+    if unfinished and incumbent.cost < np.inf and incumbent.wants_more(bound) and not job.late():
         limit = (
             f"{PURSUIT_SECONDS:.0f} s; --time-limit allows more" if asked else "a small effort; --gap goes on with it"
         )
         notes.append(f"Closing the gap stopped after {limit}.")
-    return replace(outcome, bound=bound, warnings=(*outcome.warnings, *notes))
+    return replace(outcome, bound=bound, warnings=tuple(notes))

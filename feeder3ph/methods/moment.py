@@ -15,6 +15,8 @@ from feeder3ph.errors import InputError
 from feeder3ph.methods.incumbent import Incumbent
 from feeder3ph.methods.job import Guess, Job, Outcome
 from feeder3ph.methods.verify import mismatches
+from feeder3ph.parallel import Deadline, Ranks
+from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.model import Model
 from feeder3ph.relaxation.moments import Hierarchy
 
@@ -69,7 +71,7 @@ def rise(hierarchy: Hierarchy, orders: Indices, guess: Guess) -> tuple[Indices, 
     return raised, reasons
 
 
-def ascend(job: Job, outcome: Outcome) -> Iterator[Outcome]:
+def ascend(job: Job, outcome: Outcome, must_rise: bool) -> Iterator[Outcome]:
     """The first order's outcome, then each higher one's, for as long as there is one."""
     yield outcome
     hierarchy = Hierarchy(job.model, job.solver)
@@ -77,7 +79,7 @@ def ascend(job: Job, outcome: Outcome) -> Iterator[Outcome]:
     while not job.late():
         last, (orders, reasons) = orders, rise(hierarchy, orders, outcome.guesses[0])
         if (orders == last).all():
-            if reasons and orders.max() == 1:
+            if reasons and must_rise and orders.max() == 1:
                 raise InputError(f"--method moment: {reasons[0]}. Use the default method with --gap instead")
             if reasons:
                 yield replace(outcome, warnings=(f"The order rose no further: {reasons[0]}.",))
@@ -93,11 +95,24 @@ def ascend(job: Job, outcome: Outcome) -> Iterator[Outcome]:
         yield outcome
 
 
+def tighten(job: Job, first: Outcome, incumbent: Incumbent, deadline: Deadline) -> Outcome:
+    """Close the gap that another method left, on one rank. The outcome has only the bound and the warnings."""
+    geometry = Geometry(job.model, job.geometry.layout, Ranks(), job.geometry.coordinates)
+    last = start = Outcome(first.guesses[-1:], first.bound)  # the relaxation's own point shows the mismatches
+    for outcome in ascend(replace(job, geometry=geometry, deadline=deadline), start, must_rise=False):
+        if outcome.guesses is not last.guesses:
+            incumbent.consider_alone(outcome.guesses[0])
+        last = outcome
+        if not incumbent.wants_more(outcome.bound):
+            break
+    return Outcome(bound=last.bound, warnings=last.warnings)
+
+
 def run(job: Job) -> Outcome:
     best, incumbent, polish = job.relax(), Incumbent(job), job.options.polish
     if best.root is None:
         return best
-    for outcome in ascend(job, replace(best, root=None)):
+    for outcome in ascend(job, replace(best, root=None), must_rise=True):
         before = incumbent.cost
         incumbent.consider(outcome.guesses[0], polish)
         if incumbent.cost < before or before == np.inf:

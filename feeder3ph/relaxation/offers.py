@@ -62,10 +62,13 @@ class Offers:
         owner, spans, linear = np.array(pieces, complex).reshape(-1, 3).T
         owner = owner.real.astype(int)
         span = sp.csr_array((spans, (owner, np.arange(len(owner)))), shape=(len(offers), len(owner)))
-        quadratic = np.array([offer.quadratic if offer.steps else 0.0 for offer in offers])
-        squares = scaled_rows(np.sqrt(quadratic), real_part(span))
+        q_linear, q_quadratic = np.array([offer.q_curve for offer in offers]).reshape(-1, 2).T
+        linear = linear.real + (q_linear + 2 * q_quadratic * start.imag)[owner] * spans.imag
+        weights = np.sqrt(np.r_[[offer.quadratic for offer in offers], q_quadratic])
+        squares = scaled_rows(weights, sp.vstack([real_part(span), imaginary_part(span)], format="csr"))
+        squares.eliminate_zeros()
         offset = sum(offer.cost(power.real, power.imag) for offer, power in zip(offers, start.tolist(), strict=True))
-        return cls(start, span, owner, linear.real, squares[np.flatnonzero(quadratic)], float(offset))
+        return cls(start, span, owner, linear, squares[np.flatnonzero(np.diff(squares.indptr))], float(offset))
 
     def power(self, variables: Reals) -> Complexes:
         return self.start + self.span @ variables

@@ -86,7 +86,8 @@ def offers_of(
         for name, cause in conflicts(der):
             faults.add((*key, name), cause + f" (with the ratings of {der.element})" * bool(der.element))
         offers.append(offer := _der_offer(der, unit, scale))
-        if scale < 0 and (len({price for _, price in offer.steps}) > 1 or offer.quadratic or offer.q_price):
+        bends = len({price for _, price in offer.steps}) > 1, offer.quadratic, offer.q_price, offer.q_curve[1]
+        if scale < 0 and any(bends):
             faults.add(("der_price_scale",), f"a negative scale makes the cost of {der.name} concave; use 0 or more")
         if unit.q_per_p is not None and not _meets_its_power_factor(offer, unit.q_per_p):
             faults.add(key, f"{der.element} runs at a fixed power factor, which these ranges rule out; widen them")
@@ -135,6 +136,7 @@ def _der_offer(der: Der, unit: Unit, scale: float) -> Offer:
         cost_at_min=curve.linear_part(low) * scale,
         quadratic=_first(der.quadratic, curve.quadratic) * scale,
         q_price=der.q_price * scale,
+        q_curve=(curve.reactive[0] * scale, curve.reactive[1] * scale),
         kva=der.kva,
         q_per_p_max=None if unity or der.power_factor is None else q_per_p(der.power_factor),
         q_per_p=unit.q_per_p,

@@ -12,7 +12,7 @@ from feeder3ph.case import AngleLimit
 from feeder3ph.io.binding import Market
 from feeder3ph.io.binding.meter import DEFAULT_PRICE
 from feeder3ph.io.faults import Faults
-from feeder3ph.io.matpower.generators import KILO, is_free, unit_of
+from feeder3ph.io.matpower.generators import KILO, VAST, endless, unit_of
 from feeder3ph.io.matpower.rows import Row, rows_of
 from feeder3ph.io.matpower.script import Script
 from feeder3ph.io.schema import LARGEST
@@ -49,21 +49,25 @@ def read_matpower(path: Path) -> tuple[Network, Market]:
 
     demand_mva = sum(abs(bus[column]) for bus in buses for column in ("PD", "QD", "GS", "BS"))
     demand_mva += sum(abs(line["BR_B"]) for line in lines) * base_mva
-    demand_mva += sum(-gen["PMIN"] for gen in gens if -math.inf < gen["PMIN"] < 0)
+    vast = VAST * UNLIMITED * max(demand_mva, base_mva)
+    demand_mva += sum(-gen["PMIN"] for gen in gens if -vast < gen["PMIN"] < 0)
     unlimited = UNLIMITED * max(demand_mva, base_mva)
-    costs = _costs(rows["gencost"], len(rows["gen"]))
+    costs = rows["gencost"]
+    if len(costs) not in (0, len(rows["gen"]), 2 * len(rows["gen"])):
+        costs[-1].refuse(f"there are {len(costs)} rows of costs for {len(rows['gen'])} generators")
+    own_costs = {gen.number: costs[gen.number - 1 :: len(rows["gen"])] for gen in gens}
     market = Market(
-        {f"gen{gen.number}": [unit_of(gen, costs.get(gen.number), node[gen["GEN_BUS"]], unlimited)] for gen in gens},
+        {f"gen{gen.number}": [unit_of(gen, own_costs[gen.number], node[gen["GEN_BUS"]], unlimited)] for gen in gens},
         np.array([[bus["VMIN"], bus["VMAX"]] for bus in buses]),
         {index: row["RATE_A"] * KILO for index, row in enumerate(lines) if 0 < row["RATE_A"] < math.inf},
         tuple(limit for row, branch in zip(lines, branches, strict=False) if (limit := _angle_limit(row, branch))),
     )
 
     warnings = []
-    if endless := [gen for gen in gens if any(math.isinf(gen[key]) for key in ("PMIN", "PMAX", "QMIN", "QMAX"))]:
+    if open_ended := [gen for gen in gens if endless(gen, unlimited)]:
         warnings.append(
-            f"{len(endless)} generators, such as gen{endless[0].number}, have infinite limits: {unlimited:.0f} MW or "
-            f"Mvar, {UNLIMITED} times the case's demand, stands in for them"
+            f"{len(open_ended)} generators, such as gen{open_ended[0].number}, have vast or infinite limits: "
+            f"{unlimited:.0f} MW or Mvar, {UNLIMITED} times the case's demand, stands in for them"
         )
     if not costs:
         warnings.append(
@@ -168,12 +172,3 @@ def _angle_limit(row: Row, branch: Branch) -> AngleLimit | None:
         row.refuse(f"no angle lies between ANGMIN = {row['ANGMIN']:g} and ANGMAX = {row['ANGMAX']:g}")
     start, end = branch.nodes.tolist()
     return None if (low, high) in ((0, 0), (-180, 180)) else AngleLimit(branch.name, start, end, low, high)
-
-
-def _costs(costs: list[Row], generators: int) -> dict[int, Row]:
-    """Each generator's cost, by its number."""
-    if len(costs) not in (0, generators, 2 * generators):
-        costs[-1].refuse(f"there are {len(costs)} rows of costs for {generators} generators")
-    elif priced := [cost for cost in costs[generators:] if not is_free(cost)]:
-        priced[0].refuse("costs of reactive power are not modelled; remove the second half of mpc.gencost")
-    return {cost.number: cost for cost in costs[:generators]}

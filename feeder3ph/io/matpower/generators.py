@@ -1,6 +1,8 @@
 """A case's generators and their costs, in kW and $/kWh."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate, pairwise
 
 from feeder3ph.io.binding.meter import DEFAULT_PRICE
@@ -11,16 +13,23 @@ from feeder3ph.io.schema import LARGEST
 KILO = 1000.0
 # Slopes worked out from points on one line differ by rounding, relatively about this much.
 SLOPE_ROUNDING = 1e-9
+LIMITS = {"PMIN": -1, "PMAX": 1, "QMIN": -1, "QMAX": 1}
+VAST = 100.0  # times the stand-in. A range that wide leaves too few digits for the part of it that is used
 
 
-def unit_of(gen: Row, cost: Row | None, node: int, unlimited_mw: float) -> Unit:
-    """The generator, with `unlimited_mw` standing in for an infinite limit."""
-    ranges = []
+def endless(gen: Row, unlimited_mw: float) -> list[str]:
+    """The generator's limits that are infinite, or so vast that they mean no limit."""
+    return [key for key, side in LIMITS.items() if side * gen[key] > VAST * unlimited_mw]
+
+
+def unit_of(gen: Row, costs: Sequence[Row], node: int, unlimited_mw: float) -> Unit:
+    """The generator, with `unlimited_mw` standing in for an endless limit. `costs` are of p, then any of q."""
+    ranges, open_ends = [], endless(gen, unlimited_mw)
     for least, most in (("PMIN", "PMAX"), ("QMIN", "QMAX")):
         low, high = gen[least], gen[most]
         if low > high or low == math.inf or high == -math.inf:
             gen.refuse(f"no output lies between {least} = {low:g} and {most} = {high:g}")
-        reach = unlimited_mw + sum(abs(limit) for limit in (low, high) if math.isfinite(limit))
+        reach = unlimited_mw + sum(abs(gen[key]) for key in (least, most) if key not in open_ends)
         ranges.append((max(low, -reach) * KILO, min(high, reach) * KILO))
     p_kw, q_kvar = ranges
     if _has_capability_curve(gen):
@@ -31,7 +40,12 @@ def unit_of(gen: Row, cost: Row | None, node: int, unlimited_mw: float) -> Unit:
         if all(q_kvar):
             gen.refuse("a dispatchable load (PMIN < PMAX = 0) needs QMIN or QMAX to be 0, to fix its power factor")
         ratio = sum(q_kvar) / p_kw[0]
-    curve = Curve((DEFAULT_PRICE,)) if cost is None else _curve(cost)
+    curve = _curve(costs[0]) if costs else Curve((DEFAULT_PRICE,))
+    for cost in costs[1:]:
+        of_q = _curve(cost)
+        if len(set(of_q.prices)) > 1:
+            cost.refuse("a piecewise-linear cost of reactive power is not modelled; use a polynomial")
+        curve = replace(curve, constant=curve.constant + of_q.constant, reactive=(of_q.prices[0], of_q.quadratic))
     return Unit(1, node, p_kw=p_kw, q_kvar=q_kvar, q_per_p=ratio, curve=curve)
 
 
@@ -44,11 +58,6 @@ def _has_capability_curve(gen: Row) -> bool:
         if not (low <= gen["QMIN"] and high >= gen["QMAX"]):
             return True
     return False
-
-
-def is_free(cost: Row) -> bool:
-    curve = _curve(cost)
-    return not any([*curve.prices, curve.quadratic, curve.constant])
 
 
 def _curve(cost: Row) -> Curve:

@@ -2,6 +2,7 @@
 #
 #   make demo      install, then solve the IEEE 123-bus feeder
 #   make test      install, then run the tests; PYTEST_ARGS="-k NAME" picks some
+#   make studies   the same for the tests on the public feeders and cases in ../shared
 #   make lint      check style, formatting and types
 #   make install   install only
 #
@@ -17,15 +18,15 @@ INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --quiet --ed
 # The tests launch the mpirun that the mpi extra installs.
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint install
+.PHONY: demo test studies lint install
 
 demo: install
 	$(BIN)/feeder3ph solve ieee123
 
 # The tests start hundreds of processes, each of which would compile the source where Python may not save it.
-test: .venv/installed-dev
+test studies: .venv/installed-dev
 	$(BIN)/python -m compileall -q feeder3ph partition
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(if $(filter test,$@),not )shared" $(PYTEST_ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

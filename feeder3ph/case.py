@@ -126,3 +126,4 @@ class Case:
     objective: Literal["cost", "losses"] = "cost"
     replaced: tuple[str, ...] = ()  # the file's own generators that became DERs, and so left `network.terminals`
     warnings: tuple[str, ...] = ()
+    own_bands: frozenset[tuple[str, str]] = frozenset()  # (bus, "vmin" or "vmax") that the general key does not set

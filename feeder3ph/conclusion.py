@@ -163,7 +163,9 @@ def _none_found(job: Job, feeder: Feeder | None, incumbent: Incumbent, bound: fl
     operation = nearest(model, incumbent.basis, job.deadline)
     if operation is None:
         verdict.message += (
-            " No operating point was found even with the limits loosened: the load may be too great to supply."
+            " The time limit passed before the nearest limits that would work were found."
+            if job.deadline.passed
+            else " No operating point was found even with the limits loosened: the load may be too great to supply."
         )
         return verdict
     if operation.excess <= (0 if bound == np.inf else TOLERANCE):  # it meets the limits after all
@@ -173,7 +175,7 @@ def _none_found(job: Job, feeder: Feeder | None, incumbent: Incumbent, bound: fl
     broken = limits.violations(operation)
     verdict.tables = tables.voltage_tables(model, operation.voltages) | {"violations": broken}
     if broken["name"]:
-        verdict.message += " " + limits.advice(broken)
+        verdict.message += " " + limits.advice(broken, model.case.own_bands)
     elif verdict.status == "infeasible":
         verdict.message += f" They are missed by less than {TOLERANCE:g}, so the least loosening would do."
     return verdict

@@ -123,7 +123,12 @@ class Pipeline:
             optimum = incumbent.best.optimum if incumbent.best and direct else None
             self._earlier = Earlier(outcome.root, outcome.root.variables(), optimum.guess if optimum else None)
         if outcome.root is not None and incumbent.wants_more(outcome.bound):
+            # With no dispatch in hand, time must be left to find the nearest limits.
+            job.deadline = deadline.share(METHOD_SHARE if incumbent.cost == np.inf else 1.0)
             outcome = closing.close_gap(job, outcome, incumbent)
+            if job.late() and not self.ranks.any(deadline.passed):
+                outcome = replace(outcome, warnings=(*outcome.warnings, "The time limit cut closing the gap short."))
+            job.deadline = deadline
         return outcome, incumbent
 
     def solve(self, case: Case, journal: Journal | None = None, deadline: Deadline | None = None) -> Result:
@@ -150,7 +155,7 @@ class Pipeline:
         case, own = job.model.case, outcome.guesses[:1]
         verdict = conclude(job, self.feeder, incumbent, outcome.bound)
         notes = [*filter(None, [self._too_dense]), *outcome.warnings, *verdict.warnings]
-        if job.deadline.passed:
+        if job.deadline.passed and incumbent.best:
             notes.append("The time limit passed: this is the best that was verified by then.")
         result = Result(
             status=verdict.status,  # type: ignore[arg-type]

@@ -39,10 +39,10 @@ def sweep(
 ) -> Sweep:
     """Solve a study for each of `scenarios`: a CSV file, a pandas frame or a list of dicts. See docs/sweeps.md.
 
-    Returns the table of sweep.csv as a pandas frame, with the long tables as its `dispatch` and `prices`. A scenario
-    that cannot be solved is a row with its status; a fault of the whole sweep raises `InputError`. With `out`, the
-    files are written to that folder, and a sweep that was cut short there is resumed. `progress` is given `done`,
-    `total`, `seconds` and `seconds_left` as a named tuple. `comm` and the options are those of `solve`.
+    Returns the table of sweep.csv as a pandas frame, with the long tables as its `dispatch`, `prices` and `pairs`.
+    A scenario that cannot be solved is a row with its status; a fault of the whole sweep raises `InputError`. With
+    `out`, the files are written to that folder, and a sweep that was cut short there is resumed. `progress` is given
+    `done`, `total`, `seconds` and `seconds_left` as a named tuple. `comm` and the options are those of `solve`.
     """
     settings = options_of(options)
     with together(comm) as ranks:

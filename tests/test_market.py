@@ -11,6 +11,10 @@ from small_feeders import REGULATED, stock, write
 import feeder3ph
 from feeder3ph import Bid, BusLimits, Der, Grid, Limits, Study
 from feeder3ph.io.inputs import load
+from feeder3ph.methods.nearest import nearest
+from feeder3ph.parallel import Deadline
+from feeder3ph.relaxation.model import Model
+from feeder3ph.relaxation.smooth import Basis
 
 PRICE_TOLERANCE = 2e-5  # $/kWh, beside prices of about 0.1
 
@@ -240,3 +244,53 @@ def test_a_reactive_range_that_the_power_factor_sets_takes_none_of_its_shadow_pr
     assert set(binding.unit) == {"kW", "power factor"}
     saving = binding.query("unit == 'power factor'").shadow_price.sum()
     assert saving == pytest.approx(-cost_slope(study, wider, 1e-5), rel=5e-3)
+
+
+def test_the_advice_names_the_key_that_set_the_limit():
+    result = feeder3ph.solve(Study("ieee13", limits=Limits(vmax=1.06, bus={"611": BusLimits(vmin=1.0)})))
+    needed = result.violations.would_do.min()
+    assert result.status == "infeasible" and f"work: bus.611.vmin = {needed:g}." in result.message
+    loosened = Limits(vmax=1.06, bus={"611": BusLimits(vmin=needed)})
+    assert feeder3ph.solve(Study("ieee13", limits=loosened)).status == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("der", "grid", "status"),
+    [
+        ({"p_max_kw": 1e9, "p_min_kw": -1e9, "kva": 100}, {}, "optimal"),
+        ({"p_max_kw": 100}, {"import_max_kw": 99_999_999, "export_max_kw": 1e12}, "optimal"),
+        ({"price": None, "blocks": [(100, 0.05), (1e9, 5)]}, {}, None),
+    ],
+)
+def test_a_vast_number_for_no_limit_does_no_harm(tmp_path, der, grid, status):
+    def solved(der, grid):
+        unit = Der(name="dg", bus="b", q_max_kvar=0, **{"price": 0.05} | der)
+        return feeder3ph.solve(
+            Study(write(tmp_path), grid=Grid(price=0.1, **grid), der=[unit]), **({} if status else AS_FOUND)
+        )
+
+    plain, vast = solved({"p_max_kw": 100}, {}), solved(der, grid)
+    assert vast.cost == pytest.approx(plain.cost, rel=1e-6) and vast.lower_bound <= plain.cost * (1 + 1e-7)
+    assert status in (vast.status, None)
+
+
+@pytest.mark.parametrize(
+    ("unit", "ends"),
+    [
+        ("PVSystem.u pmpp=300 kva=900 kvarmax=30 kvarmaxabs=60", (-60, 30)),
+        ("Storage.u kwrated=300 kva=900 kvarmax=30", (-30, 30)),
+        ("Generator.u kw=300 kva=900 model=3 vpu=1 maxkvar=90 minkvar=-15", (-15, 90)),
+    ],
+)
+def test_the_files_reactive_ratings_hold_by_default(tmp_path, unit, ends):
+    path, der = write(tmp_path, f"New {unit} bus1=b kv=12.47\n"), Der(element=unit.split()[0], price=0)
+    for q_price, expected in zip((-0.05, 0.05), ends, strict=True):
+        result = feeder3ph.solve(Study(path, grid=Grid(price=0.1, q_price=q_price), der=[der]), method="local")
+        assert result.dispatch.q_kvar.sum() == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_search_for_limits_that_time_cut_short_advises_nothing():
+    with load(Study("ieee13", limits=Limits(vmin=1.0, vmax=1.06))) as inputs:
+        model = Model(inputs.case)
+    assert nearest(model, Basis.nodal(model), Deadline()).excess > 0
+    assert nearest(model, Basis.nodal(model), Deadline(0)) is None

@@ -1,6 +1,7 @@
 """Dispatches replayed in OpenDSS, and the script that reproduces them."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -136,3 +137,13 @@ def test_the_script_runs_where_opendss_would_stumble_on_the_feeder(tmp_path, lin
     assert {terminal.name for terminal in network.terminals} == {"load.town", "load.far"}
     assert any("Windows drive" in warning for warning in network.warnings) == ("Feeder 12" in lines)
     assert stock_voltages(network, script) == approx(network.voltages, abs=1e-8)
+
+
+def test_the_script_ends_converged_where_rounding_is_above_the_tightest_tolerance(tmp_path):
+    section = "New Transformer.dd buses=[b d] conns=[delta delta] kvs=[12.47 0.48] kvas=[900 900] xhl=4\n"
+    with Feeder(write(tmp_path, section + "New Load.mill bus1=d conn=delta kv=0.48 kw=200\n")) as feeder:
+        for kw in range(10, 200, 20):
+            # No arithmetic reaches this, which stands for whatever the noise of a dispatch is.
+            text = feeder.script([injection(feeder.network, "a.2", None, kw)])
+            (script := tmp_path / "dispatch.dss").write_text(re.sub(r"Tolerance=\S+ ", "Tolerance=1e-19 ", text))
+            assert stock(script).Solution.Converged()

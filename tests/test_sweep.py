@@ -175,3 +175,12 @@ def test_two_sweeps_cannot_share_a_folder(study, tmp_path):
             feeder3ph.sweep(study, THREE[:1], tmp_path / "out")
 
     assert list(feeder3ph.sweep(study, THREE[:1], tmp_path / "out", progress=second).status) == ["optimal"]
+
+
+def test_prices_across_pairs_of_nodes_are_kept(tmp_path):
+    sweep = feeder3ph.sweep("ieee13", [{"scenario": "a"}, {"scenario": "b", "load_scale": 0.9}], out=tmp_path)
+    alone, columns = feeder3ph.solve("ieee13").pairs, ["phase", "other_phase", "v_pu", "price_p", "price_q"]
+    for pairs in sweep.pairs, pd.read_csv(tmp_path / "pairs.csv", dtype={"bus": str}):
+        first = pairs.query("scenario == 'a'")
+        assert len(pairs) == 2 * len(alone) > 0 and first.bus.tolist() == alone.bus.tolist()
+        assert first[columns].to_numpy() == pytest.approx(alone[columns].to_numpy(), abs=1e-6)

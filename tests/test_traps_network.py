@@ -377,6 +377,11 @@ def test_a_jumper_of_next_to_no_impedance_changes_nothing(tmp_path, element, ohm
     assert joined.lower_bound <= plain.cost * (1 + 1e-7)
 
 
+def test_a_softened_jumper_keeps_its_capacitance(tmp_path):
+    path = write(tmp_path, "New Line.j bus1=b bus2=c r1=1e-8 r0=1e-8 x1=0 x0=0 c1=2000 c0=2000 length=1\n")
+    assert abs(read(path).branches[-1].admittance).max() < 2e8  # and `read` has compared it with OpenDSS
+
+
 CORNER = """\
 New Transformer.t buses=[b s.1.2.0] conns=[delta delta] kvs=[12.47 0.48] kvas=[300 300] xhl=2
 New Load.motor bus1=s.1.2.0 conn=delta kv=0.48 kw=60

@@ -1,14 +1,17 @@
 """Files in code pages, under other names, and with slips of the keyboard: read rightly, or with a word said."""
 
+import pandas as pd
 import pytest
 from small_feeders import HEAD, PLAIN, TAIL, read, stock, warned, write
 
 import feeder3ph
+from feeder3ph import Grid, Study
 from feeder3ph.errors import InputError
 from feeder3ph.io.inputs import load
 from feeder3ph.io.opendss import Feeder, Injection
 from feeder3ph.io.scenarios import read_scenarios
 from feeder3ph.io.study_file import draft, read_study
+from feeder3ph.io.table import read_table
 
 NAMES = {"cp1252": "Süd", "cp1250": "Plzeň", "cp1251": "Завод", "gbk": "电站", "cp932": "発電所", "cp949": "발전소"}
 STUDY = "feeder = 'master.dss'\nder_file = 'ders.csv'\nload_scale = 1\ngrid.price = 0.1\n"
@@ -117,3 +120,18 @@ def test_a_slip_in_a_script_gets_a_short_message(tmp_path, line, words):
 def test_a_decimal_comma_in_a_script_draws_a_warning(tmp_path):
     assert warned(read(write(tmp_path, "New Load.x bus1=b kv=12.47 kw=350,5 pf=0.9")), "kw=350,5", "line 6")
     assert not read(write(tmp_path, "New Load.x bus1=b, kv=12.47,kw=350, pf=0.9 ! was kw=1,5 then")).warnings
+
+
+@pytest.mark.parametrize(
+    ("first", "skipped"), [("# old", True), ("#old", True), ("#2", False), ("#N/A", False), ("#REF!", False)]
+)
+def test_a_row_that_is_commented_out_is_skipped_with_a_warning(tmp_path, first, skipped):
+    (tmp_path / "t.csv").write_text(f"# DERs by name, bus, size\nname,bus,kw\n{first},b5,100\nnew,b6,10\n")
+    table = read_table(tmp_path / "t.csv", ("bus",), lambda column, cell: [])
+    assert [row.cells["name"] for row in table.rows] == [first, "new"][skipped:]
+    assert ["line 3" in warning for warning in table.warnings] == [True] * skipped
+
+
+def test_a_series_of_prices_is_read_by_phase():
+    study = Study("ieee13", grid=Grid(price=pd.Series({3: 0.5, 1: 0.1, 2: 0.2})))
+    assert read_study(study).grid.price == (0.1, 0.2, 0.5)

@@ -57,6 +57,8 @@ def is_list(value: Any) -> bool:
 def _per_phase(value: Any, key: Key, faults: Faults) -> float | tuple[float, ...]:
     if not is_list(value):
         return _any(value, key, faults)
+    if hasattr(value, "sort_index") and set(value.index) == {1, 2, 3}:  # a pandas series, by phase
+        value = value.sort_index()
     if len(values := list(value)) != 3:
         raise Wrong(f"must be one number, or three for phases 1, 2 and 3, not a list of {len(values)}")
     return tuple(_any(each, key, faults) for each in values)

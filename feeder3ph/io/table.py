@@ -17,6 +17,8 @@ from feeder3ph.io.text import decode
 DELIMITERS = ",;\t|"
 # Columns that are for the reader, and are skipped.
 NOTES = re.compile(r"(note|comment|remark|description)s?")
+# A row that starts so is a comment. "#2" is a name, "#N/A" a spreadsheet's error, and "#" alone may head a column.
+COMMENTED = re.compile(r"#(?!$|\d|N/A$|[A-Z/0]+[!?]$)")
 # Besides the other mark, these may group thousands. A plain space may not: it also separates a list's items.
 GROUPERS = "'’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
 # How a number is written, by its decimal mark.
@@ -81,12 +83,17 @@ def read_table(path: Path, keys: Collection[str], numbers: Callable[[str, str], 
     header = [name.lower() for name in header]
     if twice := [name for name, count in Counter(header).items() if name and count > 1]:
         raise InputError(*(f"{path}, line {line}: there are two columns {shown(name)}; keep one" for name in twice))
+    skipped = [str(number) for number, cells in body if COMMENTED.match(cells[0])]
+    body = [(number, cells) for number, cells in body if not COMMENTED.match(cells[0])]
     rows = [_row(*each, header, delimiter) for each in body if [cell.lower() for cell in each[1]] != header]
     written = [each for row in rows for cell in row.cells.items() for each in numbers(*cell)]
     columns = tuple(name for name in header if name and not NOTES.fullmatch(name))
     doubts = text.doubts(
         [*((row.line, cell) for row in rows for cell in row.cells.values()), (line, " ".join(columns))]
     )
+    if skipped:
+        more = f" and {len(skipped) - 1} more" * (len(skipped) > 1)
+        doubts.append(f"{path}, line {skipped[0]}{more}: a row that starts with # is skipped as a comment")
     return Table(line, columns, tuple(rows), _decimal_mark(written, delimiter), tuple(doubts))
 
 
@@ -121,7 +128,8 @@ def _from_header(path: Path, text: str, delimiter: str, keys: Collection[str]) -
             if rows and any("\n" in cell for cell in cells):
                 raise InputError(f"{path}, line {line}: a quoted cell runs over the end of the line; close its quote")
             comment = cells and cells[0].startswith(("#", "```")) and not any(cells[1:])
-            if any(cells) and not comment and (rows or any(cell.lower() in keys for cell in cells)):
+            heads = any(cell.lower() in keys for cell in cells) and not COMMENTED.match(cells[0])
+            if any(cells) and not comment and (rows or heads):
                 rows.append((line, cells))
             line = reader.line_num + 1
     except csv.Error as error:

@@ -1,6 +1,7 @@
 """The limits that bind, with what loosening each would save, and those that cannot be met."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -99,14 +100,15 @@ def violations(operation: Operation) -> Table:
     return table("violations", [row for _, row in sorted(found)])
 
 
-def advice(broken: Table) -> str:
+def advice(broken: Table, own_bands: Collection[tuple[str, str]]) -> str:
     """The loosest limit that each kind needs, in a sentence."""
     needed: dict[tuple[str, str, str], tuple[float, str]] = {}
     for kind, name, side, unit, value in zip(
         *(broken[key] for key in ("kind", "name", "side", "unit", "would_do")), strict=True
     ):
+        bus = name.partition(".")[0].lower()
         label = {
-            "voltage": f"v{side}",
+            "voltage": f"bus.{bus}." * ((bus, f"v{side}") in own_bands) + f"v{side}",
             "unbalance": "unbalance",
             "exchange": "import_max_kw" if side == "max" else "export_max_kw",
         }

@@ -59,7 +59,7 @@ class Elastic:
 
 
 def nearest(model: Model, basis: Basis, deadline: Deadline) -> Operation | None:
-    """None if no operating point is found, however far the limits are loosened."""
+    """None if no operating point is found, however far the limits are loosened, or if time runs out."""
     program, weights, slacks = model.program, np.ones(SLACKS), np.zeros(SLACKS)
 
     def solve(rows: Indices, guess: Guess) -> tuple[Polished, Reals]:
@@ -80,7 +80,7 @@ def nearest(model: Model, basis: Basis, deadline: Deadline) -> Operation | None:
         weights[:] = np.clip(slacks.max() / np.maximum(slacks, UNUSED), 1, HEAVIEST)
         fewer = with_limits_as_needed(model, found.guess, solve)
         found = fewer if fewer.solved else found
-    if not (found.solved or model.has_currents):
+    if not found.solved and (deadline.passed or not model.has_currents):
         return None
     guess = found.guess if found.solved else start
     try:

@@ -69,6 +69,7 @@ class Terminal:
     band: tuple[float, float] = (0.0, np.inf)  # the |U| outside which OpenDSS would swap the model for an impedance
     rating_kw: tuple[float, float] | None = None  # of a generator: the least and most that this phase could inject
     rating_kva: float | None = None  # of a generator, for this phase
+    rating_kvar: tuple[float, float] = (-np.inf, np.inf)  # where the file allows less than its kVA does
 
 
 @dataclass(frozen=True, eq=False)

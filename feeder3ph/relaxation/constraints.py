@@ -22,6 +22,9 @@ from feeder3ph.relaxation.program import Builder, Kind, Program
 from feeder3ph.sparse import scaled_rows
 
 LARGEST_TURNOVER = 20.0  # times what the load costs at a typical price
+# A substation limit of this many times all the loads and offers is left to the verification: its slack would swamp the
+# other rows.
+OUT_OF_REACH = 100.0
 
 
 class Formulation:
@@ -125,9 +128,10 @@ class Formulation:
             return
         chosen, self.metered_phase = self.conductors.feeding(meter.nodes, meter.branches, meter.sources)
         self.metered = self._entering(chosen, -1.0)
-        if np.isfinite([meter.import_max_kw, meter.export_max_kw]).any():
-            limits = -meter.export_max_kw / self.total_kw, meter.import_max_kw / self.total_kw
-            row = self._builder.rows(Kind.EXCHANGE, [0], *limits)
+        shares = np.array([-meter.export_max_kw, meter.import_max_kw]) / self.total_kw
+        shares[abs(shares) > OUT_OF_REACH] *= np.inf
+        if np.isfinite(shares).any():
+            row = self._builder.rows(Kind.EXCHANGE, [0], *shares)
             self._builder.on_products(row, self.metered, 1 / self.total_rating)
 
     def _unbalance_limits(self) -> None:

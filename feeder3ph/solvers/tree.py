@@ -66,8 +66,10 @@ class Iterate:
         self.degree = self.ranks.sum(problem.cone_order.sum())
         self.path: list[Waypoint] = []
         self.x, self.y, self.s = self._start()
-        self.scaling = Scaling(problem.cone_order, self.x, self.s)
-        self.broken = False
+        try:
+            self.scaling, self.broken = Scaling(problem.cone_order, self.x, self.s), False
+        except np.linalg.LinAlgError:  # rounding has put a warm start on its cone's edge
+            self.scaling, self.broken = Scaling(problem.cone_order, self.unit, self.unit), True
 
     def _start(self) -> tuple[Reals, Reals, Reals]:
         start, waypoint = self.request.start, self.request.waypoint

@@ -14,11 +14,11 @@ from feeder3ph.io.results import to_csv
 from feeder3ph.parallel import Ranks
 from feeder3ph.report.summary import WIDTH
 from feeder3ph.report.wording import counted, fixed, percent, places_for, printable, shortened, units
-from feeder3ph.sweeping.records import DISPATCH_COLUMNS, PRICE_COLUMNS, Swept
+from feeder3ph.sweeping.records import DISPATCH_COLUMNS, PAIR_COLUMNS, PRICE_COLUMNS, Swept
 from feeder3ph.sweeping.store import Store
 
 # In the order of writing: a folder that has sweep.csv has the other tables.
-FILES = "prices.csv", "dispatch.csv", "sweep.csv", "report.html"
+FILES = "prices.csv", "pairs.csv", "dispatch.csv", "sweep.csv", "report.html"
 MOST_ROWS, MOST_NOTES = 20, 5
 
 
@@ -42,7 +42,7 @@ def prepare_to_draw() -> None:
 
 def save(swept: Swept | None, store: Store | None, folder: Place, ranks: Ranks) -> None:
     """Collective. Rank 0, which has `swept` and `store`, writes the tables while the last rank draws the report."""
-    prices, dispatch, summary, report = (Path(folder, name) for name in FILES)
+    prices, pairs, dispatch, summary, report = (Path(folder, name) for name in FILES)
     last, page = ranks.size - 1, ""
     with ranks.sharing_faults():
         if swept is not None and store is not None:
@@ -52,6 +52,7 @@ def save(swept: Swept | None, store: Store | None, folder: Place, ranks: Ranks) 
                 ranks.post(material, last)
                 ranks.finish_posting()
             _replace(prices, chain([to_csv(PRICE_COLUMNS, [])], (record.prices for record in store)))
+            _replace(pairs, chain([to_csv(PAIR_COLUMNS, [])], (record.pairs for record in store)))
             _replace(dispatch, [to_csv(DISPATCH_COLUMNS, rows)])
             _replace(summary, [to_csv(swept.columns, swept.summary)])
         if ranks.rank == last:

@@ -1,5 +1,6 @@
 """What a sweep keeps of each scenario, and what it tells of its progress."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from feeder3ph.io.results import to_csv
@@ -10,6 +11,7 @@ LEADING = "scenario", "status", "cost", "lower_bound", "gap"
 TRAILING = "rank_ratio", "replay_error_pu", "seconds", "rank", "message", "warnings"
 DISPATCH_COLUMNS = "scenario", *COLUMNS["dispatch"]
 PRICE_COLUMNS = "scenario", "bus", "phase", "v_pu", *PRICES
+PAIR_COLUMNS = "scenario", "bus", "phase", "other_phase", "v_pu", *PRICES
 
 
 class SweepProgress(NamedTuple):
@@ -26,6 +28,8 @@ class Record(NamedTuple):
     # The largest table by far is kept as its lines of prices.csv: the rank that solved it does the formatting.
     prices: str
     buses: list[str]  # the names in those lines, without the escapes that spreadsheets need
+    pairs: str = ""  # the same two, for pairs.csv
+    pair_buses: Sequence[str] = ()
 
 
 class Swept(NamedTuple):
@@ -57,8 +61,8 @@ def solved(number: int, scenario: str, result: Result) -> Record:
     def rows(table: str, columns: tuple[str, ...]) -> list[list[Any]]:
         return [[scenario, *row] for row in zip(*(result._table(table)[name] for name in columns[1:]), strict=True)]
 
-    prices, buses = (
-        to_csv(PRICE_COLUMNS, rows("nodes", PRICE_COLUMNS)).partition("\n")[2],
-        result._table("nodes")["bus"],
-    )
-    return record._replace(dispatch=rows("dispatch", DISPATCH_COLUMNS), prices=prices, buses=buses)
+    def lines(table: str, columns: tuple[str, ...]) -> tuple[str, list[str]]:
+        return to_csv(columns, rows(table, columns)).partition("\n")[2], result._table(table)["bus"]
+
+    dispatch = rows("dispatch", DISPATCH_COLUMNS)
+    return Record(number, record.summary, dispatch, *lines("nodes", PRICE_COLUMNS), *lines("pairs", PAIR_COLUMNS))

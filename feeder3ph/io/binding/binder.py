@@ -86,6 +86,7 @@ class Binder:
                 *self._defaults_taken(study, explicit),
                 *limits.cautions(names, flows),
             ),
+            limits.own_bands(names, study.limits, market is not None),
         )
 
     def _boundary(self, study: Study, faults: Faults) -> Boundary | None:

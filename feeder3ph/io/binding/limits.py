@@ -41,6 +41,16 @@ def bus_bands(names: Names, limits: Limits, own: Reals | None, faults: Faults) -
     return bands, set(keys)
 
 
+def own_bands(names: Names, limits: Limits, in_file: bool) -> frozenset[tuple[str, str]]:
+    """The limits that a bus has of its own, from the study or, if `in_file`, from a case file."""
+    own = set()
+    for key in "vmin", "vmax":
+        own |= {(bus.lower(), key) for bus, band in limits.bus.items() if getattr(band, key) is not None}
+        if in_file and getattr(limits, key) is None:
+            own |= {(bus, key) for bus in names.buses}
+    return frozenset(own)
+
+
 def voltage_limits(
     names: Names, buses: Iterable[int], users: Iterable[Terminal | Offer], bands: Reals
 ) -> VoltageLimits:

@@ -109,17 +109,22 @@ def _with_defaults(der: Der, unit: Unit) -> Der:
     if der.power_factor is not None:
         allowed.append(q_per_p(der.power_factor) * max(-low, high))
     reach = min(allowed, default=0.0)
-    rated_q_low, rated_q_high = unit.q_kvar or (-_first(der.q_max_kvar, reach), reach)
+    rated_q_low, rated_q_high = unit.q_kvar or (
+        max(-_first(der.q_max_kvar, reach), unit.q_within[0]),
+        min(reach, unit.q_within[1]),
+    )
     q_low, q_high = _first(der.q_min_kvar, rated_q_low + 0.0), _first(der.q_max_kvar, rated_q_high)
     return replace(der, p_min_kw=low, p_max_kw=high, q_min_kvar=q_low, q_max_kvar=q_high, kva=kva)
 
 
 def _der_offer(der: Der, unit: Unit, scale: float) -> Offer:
-    low, high = _first(der.p_min_kw), _first(der.p_max_kw)
+    # Far beyond the inverter's rating a range means nothing, and would only cost the solver its digits.
+    most = 2 * (der.kva or math.inf)
+    low, high = (min(max(_first(end), -most), most) for end in (der.p_min_kw, der.p_max_kw))
     curve = unit.curve or Curve()
     if der.blocks:
         widths, prices = zip(*der.blocks, strict=True)
-        curve = Curve(prices, tuple(accumulate(widths, initial=min(low, 0)))[1:-1])
+        curve = Curve(prices, tuple(accumulate(widths, initial=min(_first(der.p_min_kw), 0)))[1:-1])
     elif der.price is not None:
         curve = Curve((_first(on_phase(der.price, unit.phase)),))
     # At unity there is no q to limit, so p may take both signs.

@@ -1,8 +1,9 @@
 """Units: the places where a DER's phases connect, with whatever the feeder file says about each."""
 
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from math import inf
 
 from feeder3ph.io.binding.names import Names
 from feeder3ph.io.faults import Faults, Key, shown
@@ -40,6 +41,7 @@ class Unit:
     kva: float | None = None
     q_per_p: float | None = None
     curve: Curve | None = None
+    q_within: tuple[float, float] = (-inf, inf)  # narrows the reactive range that `kva` gives by default
 
 
 def of_terminal(names: Names, terminal: Terminal) -> Unit:
@@ -51,7 +53,8 @@ def of_terminal(names: Names, terminal: Terminal) -> Unit:
         and names.node_phase[other] % 3 + 1 == names.node_phase[node]
     ):
         node, other = other, node
-    return Unit(names.node_phase[node], node, other, terminal.nominal, terminal.rating_kw, kva=terminal.rating_kva)
+    unit = Unit(names.node_phase[node], node, other, terminal.nominal)
+    return replace(unit, p_kw=terminal.rating_kw, kva=terminal.rating_kva, q_within=terminal.rating_kvar)
 
 
 def at_bus(names: Names, place: str, delta: bool, key: Key, faults: Faults) -> list[Unit]:

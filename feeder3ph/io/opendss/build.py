@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +15,7 @@ from feeder3ph.network.model import GROUND, Branch, Bus, Network, Source, Term, 
 BASE_KVA = 1000.0
 
 # An element's admittance over the feeder's load. At this ratio its voltage drop, and the rounding in its power, are
-# each about 1e-8.
+# each about 1e-8. An "infinite bus" or a jumper is made this soft, so that its current, Y ΔV, is more than rounding.
 STIFFEST, LEAST_LOAD_PU = 1e8, 0.1
 NOISY = 300.0  # times stiffer still, rounding shows in the engine's own voltages
 JUMPERS = "line.", "reactor."  # which files give next to no impedance, to make a switch
@@ -51,16 +50,17 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
         if remark := _remark(element, conducts, len(used)):
             left_out.append(f"{element.name} ({remark})")
         if len(used):
+            if element.name.startswith(JUMPERS) and element.ends == 2:
+                element, excess = _softened(element, stiffest * BASE_KVA * 1e3 / base_volts[element.nodes].max() ** 2)
+                noisy += [element.name] * (excess > NOISY)
             part = _per_unit(element, used, index, base_volts)
-            if element.name.startswith(JUMPERS):
-                branches.append(_softened(part, stiffest))
-                noisy += [part.name] * bool(abs(part.admittance.diagonal()).min() > NOISY * stiffest)
-            elif element.currents is None:
+            if element.currents is None:
                 branches.append(part)
             else:
                 drawn = (element.currents * base_volts[element.nodes])[used] / (BASE_KVA * 1e3)
                 emf = voltages[part.nodes] - np.linalg.lstsq(part.admittance, drawn)[0]
-                sources.append(Source(part.name, part.nodes, _softened(part, stiffest).admittance, emf))
+                excess = max(abs(part.admittance).max() / stiffest, 1.0)
+                sources.append(Source(part.name, part.nodes, part.admittance / excess, emf))
 
     dead = [reading.nodes[node] for node in np.flatnonzero(~live)]
     unfed = [f"{bus}.{number}" for bus, number in (nodes[node] for node in np.flatnonzero(neutral & ~by_role))]
@@ -90,10 +90,16 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
     return network, kept.tolist()
 
 
-def _softened(part: Branch, stiffest: float) -> Branch:
-    """An "infinite bus" or a jumper, made just soft enough that its current, Y ΔV, is more than rounding."""
-    excess = abs(part.admittance.diagonal()).min() / stiffest
-    return replace(part, admittance=part.admittance / excess) if excess > 1 else part
+def _softened(jumper: Linear, siemens: float) -> tuple[Linear, float]:
+    """The jumper with a series admittance of at most `siemens` and its shunts as they were; and by what factor."""
+    width = len(jumper.nodes) // 2
+    series = -jumper.admittance[:width, width:]
+    through = abs(series.diagonal())
+    excess = float(through.min(where=through > 0, initial=np.inf) / siemens) if through.any() else 0.0
+    if excess <= 1:
+        return jumper, excess
+    stamp = np.kron([[1, -1], [-1, 1]], series)
+    return jumper._replace(admittance=(jumper.admittance - stamp) + stamp / excess), excess
 
 
 def _remark(element: Linear, conducts: Mask, used: int) -> str:
@@ -123,7 +129,9 @@ def _terminal(draw: Draw, index: Indices, base_volts: Reals, nominal: Callable[[
     rated = draw.volts / float(base_volts[ends[0]])
     terms = tuple(Term(power / (BASE_KVA * 1e3) / rated**order, order, scales) for power, order, scales in draw.terms)
     band = draw.band[0] * rated, draw.band[1] * rated
-    return Terminal(draw.name, node, other, terms, nominal(node, other), band, draw.rating_kw, draw.rating_kva)
+    return Terminal(
+        draw.name, node, other, terms, nominal(node, other), band, draw.rating_kw, draw.rating_kva, draw.rating_kvar
+    )
 
 
 def _delta_warning(nodes: list[tuple[str, int]], off_centre: dict[int, float]) -> list[str]:

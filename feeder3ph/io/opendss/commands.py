@@ -55,5 +55,8 @@ def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: 
         f"Set Tolerance={recipe.tolerance} MaxIterations={MAX_ITERATIONS * len(TOLERANCES)}",
         "Init",
         "Solve",
+        "! Rounding can keep OpenDSS from that tolerance. This goes on from there, to one that it can reach.",
+        f"Set Tolerance={TOLERANCES[-1]}",
+        "Solve",
     ]
     return "\n".join(lines) + "\n"

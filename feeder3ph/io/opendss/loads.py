@@ -91,12 +91,25 @@ def read_generators(engine: Engine, as_delta: Collection[str] = ()) -> list[Draw
         for name in engine.each(kind):
             phases, kva = measure(engine, name, name in as_delta), float(engine.ask(name, "kva"))
             low, high = (kw / len(phases) for kw in _range_kw(engine, name, kva))
+            absorbs, gives = (kvar / len(phases) for kvar in _range_kvar(engine, name, kva))
             volts = float(engine.ask(name, "kv")) * 1e3 / (sqrt(3) if phases[0].star else 1)
             least, most = (float(engine.ask(name, key)) * volts for key in ("vminpu", "vmaxpu"))
             for draw in phases:
                 band = (least / draw.volts, most / draw.volts) if draw.volts else draw.band
-                found.append(draw._replace(band=band, rating_kw=(low, high), rating_kva=kva / len(phases)))
+                rated = draw._replace(rating_kw=(low, high), rating_kva=kva / len(phases), rating_kvar=(absorbs, gives))
+                found.append(rated._replace(band=band))
     return found
+
+
+def _range_kvar(engine: Engine, name: str, kva: float) -> tuple[float, float]:
+    """The unit's own limits on reactive power, where they are within its kVA."""
+    if not name.startswith("generator."):
+        low, high = -abs(float(engine.ask(name, "kvarmaxabs"))), abs(float(engine.ask(name, "kvarmax")))
+    elif engine.ask(name, "model") == "3":  # OpenDSS applies them to no other model
+        low, high = sorted(float(engine.ask(name, key)) for key in ("minkvar", "maxkvar"))
+    else:
+        low, high = -kva, kva
+    return low if low > -kva else -np.inf, high if high < kva else np.inf
 
 
 def _range_kw(engine: Engine, name: str, kva: float) -> tuple[float, float]:

@@ -48,6 +48,7 @@ class Draw(NamedTuple):
     star: bool = False  # `other` is the star point of several phases
     rating_kw: tuple[float, float] | None = None
     rating_kva: float | None = None
+    rating_kvar: tuple[float, float] = (-float("inf"), float("inf"))
 
 
 class Injector(NamedTuple):

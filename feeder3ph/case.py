@@ -54,6 +54,7 @@ class Meter:
 
     bus: str
     nodes: Indices  # (phases,)
+    neutrals: Indices  # what enters these is shared evenly among the phases
     branches: tuple[int, ...]  # into `Network.branches`
     sources: tuple[int, ...]  # into `Network.sources`
     price: Reals  # (phases,) $/kWh

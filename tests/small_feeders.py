@@ -22,6 +22,13 @@ New Transformer.reg phases=3 buses=[b c] kvs=[12.47 12.47] kvas=[5000 5000] xhl=
 New RegControl.reg transformer=reg winding=2 vreg=125 band=1.5 ptratio=60
 New Load.far bus1=c kv=12.47 kw=2000 kvar=800
 """
+# The neutral's earth is left to the test.
+FOUR_WIRE = """\
+New Transformer.t buses=[b x.1.2.3.4] conns=[delta wye] kvs=[12.47 0.48] kvas=[300 300] xhl=4
+New Line.drop phases=4 bus1=x.1.2.3.4 bus2=y.1.2.3.4 r1=0.06 x1=0.03 r0=0.12 x0=0.2 c1=0 c0=0
+New Load.one phases=1 bus1=y.1.4 kv=0.277 kw=30 vminpu=0.5
+New Load.two phases=1 bus1=y.2.4 kv=0.277 kw=5
+"""
 
 
 def write(folder, extra="", after=""):

@@ -73,9 +73,9 @@ def nodal_prices(model: Model, voltages: Complexes, variables: Reals, multiplier
     gradients = per_kw * np.array([smooth.gradient(at)[:free], *limits])
     meter = model.case.meter
     if meter is not None:
-        for phase in range(len(meter.nodes)):
+        for shares in model.metered_shares.T:
             weights = np.zeros(len(program.objective), complex)
-            weights[model.metered[model.metered_phase == phase]] = 1
+            weights[model.metered] = shares
             gradients = np.vstack([gradients, smooth.gradient(at, weights)[:free]])
         found = adjoint(sp.vstack([jacobian[:balances], basis.ties]), gradients.T)[balances:].T
         potentials = (found[:, :size] + 1j * found[:, size + 1 : -1]) * model.kirchhoff_scale()

@@ -143,8 +143,8 @@ def operate(model: Model, power_kva: Complexes, start: Complexes) -> Operation:
     entering_kva = voltages[table.node] * currents.conj() * base
     metered, cost = np.zeros(0, complex), 0.0
     if case.meter:
-        chosen, phase = table.feeding(case.meter.nodes, case.meter.branches, case.meter.sources)
-        metered = -entering_kva[chosen] @ (phase[:, None] == np.arange(len(case.meter.nodes)))
+        chosen, shares = table.feeding(case.meter.nodes, case.meter.neutrals, case.meter.branches, case.meter.sources)
+        metered = -entering_kva[chosen] @ shares
         cost = float(case.meter.price @ metered.real + case.meter.q_price @ metered.imag)
     if case.objective == "losses":
         cost = float(entering_kva[table.element < table.branches].real.sum())

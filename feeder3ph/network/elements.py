@@ -26,11 +26,14 @@ class Conductors:
     def elements(self) -> int:
         return len(self.first) - 1
 
-    def feeding(self, nodes: Indices, branches: Sequence[int], sources: Sequence[int]) -> tuple[Indices, Indices]:
-        """The conductors of these elements that end on `nodes`, and for each which of `nodes` that is."""
+    def feeding(
+        self, phases: Indices, neutrals: Indices, branches: Sequence[int], sources: Sequence[int]
+    ) -> tuple[Indices, Reals]:
+        """The conductors of these elements that end on these nodes, and each one's share in each of the `phases`."""
         elements = [*branches, *(self.branches + source for source in sources)]
-        chosen = np.flatnonzero(np.isin(self.element, elements) & np.isin(self.node, nodes))
-        return chosen, (self.node[chosen, None] == nodes).argmax(axis=1)
+        chosen = np.flatnonzero(np.isin(self.element, elements) & np.isin(self.node, np.r_[phases, neutrals]))
+        ends = self.node[chosen, None]
+        return chosen, np.where(np.isin(ends, neutrals), 1 / len(phases), ends == phases)
 
 
 _known: WeakKeyDictionary[Network, Conductors] = WeakKeyDictionary()

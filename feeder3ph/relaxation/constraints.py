@@ -43,7 +43,8 @@ class Formulation:
         sizes = np.r_[self.draws.rating, self.draws.shunt] if network.sources else self.draws.law.coefficient
         self.total_rating = float(abs(sizes).sum()) or 1.0
         self.total_kw = network.base_kva * self.total_rating
-        self.metered = self.metered_phase = np.zeros(0, int)  # the products that the meter reads, and their phases
+        # The products that the meter reads, and each one's share in each phase.
+        self.metered, self.metered_shares = np.zeros(0, int), np.zeros((0, 0))
 
         self._builder = builder = Builder(Program.empty(self.states))
         builder.variables(self.bus_site(self.ports.node[self.offer_port[self.offers.owner]]))
@@ -126,7 +127,9 @@ class Formulation:
         meter = self.case.meter
         if meter is None:
             return
-        chosen, self.metered_phase = self.conductors.feeding(meter.nodes, meter.branches, meter.sources)
+        chosen, self.metered_shares = self.conductors.feeding(
+            meter.nodes, meter.neutrals, meter.branches, meter.sources
+        )
         self.metered = self._entering(chosen, -1.0)
         shares = np.array([-meter.export_max_kw, meter.import_max_kw]) / self.total_kw
         shares[abs(shares) > OUT_OF_REACH] *= np.inf
@@ -192,7 +195,7 @@ class Formulation:
         turnover = float(abs(offers.linear).sum() + (offers.squares.sum(axis=1) ** 2).sum())
         if case.meter is not None:
             tariff = base * (case.meter.price - 1j * case.meter.q_price)
-            objective[self.metered] = tariff[self.metered_phase]
+            objective[self.metered] = self.metered_shares @ tariff
             turnover += float(abs(tariff).max()) * self.total_rating
             # One vast or very dear offer must not set the scale that every tolerance is measured on.
             prices = [abs(offer.steps[0][1]) for offer in case.offers if offer.steps]

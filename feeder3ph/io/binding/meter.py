@@ -89,4 +89,5 @@ def meter(names: Names, boundary: Boundary, grid: Grid, faults: Faults) -> Meter
             faults.add(("grid", key), f"{cause}; give one price, or meter a grounded bus")
     price, q_price = (np.array(values, float) for values in prices.values())
     most = (np.inf if kw is None else kw for kw in (grid.import_max_kw, grid.export_max_kw))
-    return Meter(bus, nodes, boundary.branches, boundary.sources, price, q_price, *most)
+    neutrals = np.array(list(names.neutrals[boundary.bus].values()), int)
+    return Meter(bus, nodes, neutrals, boundary.branches, boundary.sources, price, q_price, *most)

@@ -22,6 +22,7 @@ CONFIRMED_PU = 1e-5
 # A verified point may lie beyond a limit by the tolerance, and so cost a trifle less than the bound. This much, as a
 # share of the case's turnover, is that and not a fault.
 BOUND_SLACK = 2e-6
+NEAR_ZERO = 0.01  # a cost, as a share of the turnover
 
 
 @dataclass
@@ -112,7 +113,11 @@ def _graded(job: Job, operation: Operation, bound: float | None) -> Verdict:
     if gap <= target:
         verdict.status = "optimal"
     elif operation.cost - lower <= 2 * RESOLUTION * model.unit:
-        verdict.message += ", though the cost is too near zero for that to be a small share of it"
+        verdict.message += (
+            ", though the cost is too near zero for that to be a small share of it"
+            if abs(operation.cost) < NEAR_ZERO * model.unit
+            else f", which is as close as the solvers resolve: a gap of {target:g} is too fine for them"
+        )
     else:
         verdict.message += f", which is more than the gap of {target:g} allows"
     verdict.message += "."

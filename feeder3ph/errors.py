@@ -10,3 +10,7 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return "\n".join(self.faults)
+
+
+class TooLargeError(InputError):
+    """The method refuses this case for its size, though it may take another of the same feeder."""

@@ -171,6 +171,7 @@ class Pipeline:
             admm=outcome.admm,
             warnings=(*notes, *case.warnings, *case.network.warnings),
             _tables=verdict.tables | {"history": table("history", job.journal.history)},
+            _feeder_scripts=self.feeder.scripts if self.feeder else frozenset(),
             **verdict.fields,
         )
         return replace(result, seconds={"build": built - started, "solve": time.perf_counter() - built})

@@ -77,6 +77,8 @@ def _rows(frame: Any) -> list[facts.Row]:
 
 
 def _axis(sweep: Any, against: str | None) -> sweep_figures.Axis:
+    if not hasattr(sweep, "swept"):
+        raise InputError("give the frame that `feeder3ph.sweep` returned: one derived from it lacks its other tables.")
     rows, swept = _rows(sweep.summary), list(sweep.swept)
     _require("against", against, [*swept, "scenario"])
     column = None if against == "scenario" else against or sweep_figures.best_column(rows, swept)
@@ -88,9 +90,11 @@ def sweep_cost(sweep: Any, against: str | None = None) -> Figure:
 
     The default is the column that takes the most values.
     """
-    return sweep_figures.cost(_rows(sweep.summary), _axis(sweep, against), sweep.objective)
+    axis = _axis(sweep, against)
+    return sweep_figures.cost(_rows(sweep.summary), axis, sweep.objective)
 
 
 def sweep_dispatch(sweep: Any, against: str | None = None) -> Figure:
     """The real power of the DERs that move most in a sweep. `against` is as for `sweep_cost`."""
-    return sweep_figures.dispatch(_rows(sweep.dispatch), _axis(sweep, against))
+    axis = _axis(sweep, against)
+    return sweep_figures.dispatch(_rows(sweep.dispatch), axis)

@@ -101,6 +101,7 @@ class Result:
     warnings: tuple[str, ...] = ()
     _tables: Mapping[str, Table] = field(default_factory=dict, repr=False)
     _script: str | None = field(default=None, repr=False)  # the text of dispatch.dss
+    _feeder_scripts: frozenset[str] = field(default=frozenset(), repr=False)  # which saving must not replace
 
     dispatch = _frame("dispatch")
     nodes = _frame("nodes")

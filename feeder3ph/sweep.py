@@ -10,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from feeder3ph import interrupts
-from feeder3ph.errors import InputError
+from feeder3ph.errors import InputError, TooLargeError
 from feeder3ph.io.inputs import Inputs, load
 from feeder3ph.io.keywords import options_of
 from feeder3ph.io.output import Place
@@ -134,6 +134,8 @@ class _Solver:
         try:
             case = inputs.bind(apply(inputs.study, scenario))
             record = records.solved(number, scenario.name, self._pipeline.solve(case, Journal(step)))
+        except TooLargeError as error:
+            record = records.unsolved(number, scenario.name, "failed", str(error))
         except InputError as error:
             if case is not None:  # a missing licence, or a method that does not apply: no scenario would fare better
                 raise

@@ -242,3 +242,26 @@ def test_the_public_studies_keep_their_limits_on_every_grounded_node(shared):
         free = set(np.flatnonzero(~network.floating)) - set(limits.node[limits.other == GROUND])
         assert set(case.meter.nodes) <= free and len(free) <= 9, path
         assert {offer.der for offer in case.offers} == {der.name for der in opened.study.der}
+
+
+def test_taps_take_names_as_other_elements_do_and_the_narrower_wins(tmp_path):
+    taps = {"Transformer.ISO": 1.01, "f*": 1.02, "*": 0.99}
+    with load(Study(write(tmp_path), taps=taps)) as opened:
+        frozen = [line for line in opened.case.network.frozen if "by the study" in line]
+    wanted = {"house": 0.99, "iso": 1.01, "four": 1.02}
+    assert sorted(frozen) == sorted(
+        f"transformer.{name}: set by the study to tap {tap}" for name, tap in wanted.items()
+    )
+    with pytest.raises(InputError, match="no transformer in service"):
+        load(Study(write(tmp_path), taps={"line*": 1.0}))
+
+
+def test_a_generator_of_negative_power_becomes_a_flexible_load(tmp_path):
+    feeder = write(tmp_path, "New Generator.motor bus1=mid kv=12.47 kw=-60")
+    with load(Study(feeder, grid=Grid(price=0.1), der=[Der(element="generator.*", price=0.2)])) as opened:
+        assert [(offer.p_min_kw, offer.p_max_kw, offer.kva) for offer in opened.case.offers] == [(-20, 0, 24)] * 3
+
+
+def test_losses_need_no_price(tmp_path):
+    with load(Study(write(tmp_path), objective="losses")) as opened:
+        assert not any("price" in warning for warning in opened.case.warnings)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from random_studies import AS_FOUND, WIDE, congested_study, limited_voltages, random_study
 from scipy.optimize import minimize
-from small_feeders import REGULATED, stock, write
+from small_feeders import FOUR_WIRE, REGULATED, stock, write
 
 import feeder3ph
 from feeder3ph import Bid, BusLimits, Der, Grid, Limits, Study
@@ -294,3 +294,23 @@ def test_a_search_for_limits_that_time_cut_short_advises_nothing():
         model = Model(inputs.case)
     assert nearest(model, Basis.nodal(model), Deadline()).excess > 0
     assert nearest(model, Basis.nodal(model), Deadline(0)) is None
+
+
+@pytest.mark.parametrize("earthed", [{"x": 10}, {"x": 2, "y": 3}, {"y": 0.5}])
+@pytest.mark.parametrize(("bus", "element"), [("x", "transformer.t"), ("y", "line.drop")])
+def test_a_four_wire_meter_reads_all_the_power_that_enters(tmp_path, earthed, bus, element):
+    earths = "".join(f"New Reactor.{at} phases=1 bus1={at}.4 r={ohms} x=0\n" for at, ohms in earthed.items())
+    study = Study(write(tmp_path, FOUR_WIRE + earths), grid=Grid(price=0.1, bus=bus), limits=Limits(vmin=0.8, vmax=1.2))
+    result = feeder3ph.solve(study)
+    dss = stock(study.feeder, "Set Tolerance=1e-10 MaxIterations=200", "Solve")
+    dss.Circuit.SetActiveElement(element)
+    entering_kw = -sum(dss.CktElement.Powers()[8::2])
+    assert result.status == "optimal" and result.cost == pytest.approx(0.1 * entering_kw, rel=1e-7)
+    pair = result.pairs.query("bus == 'y' and phase == 1").iloc[0]
+    assert pair.price_p == pytest.approx(cost_slope(study, extra_load("y.1", "wye", 1), 0.05), abs=PRICE_TOLERANCE)
+    assert result.nodes.query("bus == 'y' and phase < 4").energy.tolist() == pytest.approx([0.1] * 3)
+
+
+def test_a_gap_too_fine_to_resolve_is_not_blamed_on_the_cost(tmp_path):
+    result = feeder3ph.solve(Study(write(tmp_path), grid=Grid(price=0.1)), gap=1e-13)
+    assert result.status == "feasible" and "too fine" in result.message and "near zero" not in result.message

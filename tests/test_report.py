@@ -13,6 +13,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from small_feeders import FOUR_WIRE, write
 
 import feeder3ph
 from feeder3ph import Der, Grid, InputError, Limits, Result, Study, plots
@@ -250,3 +251,11 @@ def test_the_manual_names_everything_and_its_example_runs(tmp_path, monkeypatch)
     exec(re.search("```python\n(.*?)```", text, re.DOTALL)[1], {})
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
     assert "Feeder map" in Page((tmp_path / "out" / "report.html").read_text(encoding="utf-8")).headings
+
+
+def test_the_prices_shown_include_those_that_four_wire_customers_pay(tmp_path):
+    feeder = write(tmp_path, FOUR_WIRE + "New Reactor.earth phases=1 bus1=x.4 r=2 x=0")
+    result = feeder3ph.solve(Study(feeder, grid=Grid(price=0.1), limits=Limits(vmin=0.8)))
+    dearest = result.pairs.price_p.max()
+    assert dearest > result.nodes.price_p.max() and f"to {dearest:.4f} $/kWh" in summary(result)
+    assert "Phase 1-4" in [axes.get_title("left") for axes in plots.price_components(result).axes]

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from small_feeders import write
 
 import feeder3ph
 from feeder3ph import InputError, Result, load_result
@@ -139,9 +140,9 @@ def test_a_full_disk_leaves_the_earlier_files(solved, tmp_path, monkeypatch):
     solved.save(tmp_path)
     before = contents(tmp_path)
     monkeypatch.setattr(os, "fsync", full)
-    for write in (lambda: INFEASIBLE.save(tmp_path), lambda: write_text(tmp_path / "nodes.csv", "new")):
+    for attempt in (lambda: INFEASIBLE.save(tmp_path), lambda: write_text(tmp_path / "nodes.csv", "new")):
         with pytest.raises(InputError, match="No space left"):
-            write()
+            attempt()
     assert contents(tmp_path) == before and len(os.listdir(tmp_path)) == len(before)
 
 
@@ -167,3 +168,13 @@ def test_a_killed_save_never_mixes_two_results(solved, tmp_path, during):
     assert left == old if during == "fsync" else "result.json" not in left
     INFEASIBLE.save(folder)
     assert contents(folder) == new and len(os.listdir(folder)) == len(new)
+
+
+@pytest.mark.parametrize("feeder", ["out/dispatch.dss", "above.dss"])
+def test_saving_never_replaces_a_script_of_the_feeder(tmp_path, feeder):
+    feeder3ph.solve(write(tmp_path)).save(folder := tmp_path / "out")
+    (tmp_path / "above.dss").write_text("Redirect out/dispatch.dss")
+    before, again = contents(folder), feeder3ph.solve(tmp_path / feeder)
+    with pytest.raises(InputError, match="which the feeder reads"):
+        again.save(folder)
+    assert contents(folder) == before

@@ -11,8 +11,9 @@ import pytest
 from small_feeders import write
 
 import feeder3ph
-from feeder3ph import Der, Grid, InputError, Study
+from feeder3ph import Der, Grid, InputError, Study, plots
 from feeder3ph.cli import main
+from feeder3ph.methods import moment
 from feeder3ph.pipeline import Pipeline
 from feeder3ph.sweeping import outputs
 
@@ -184,3 +185,15 @@ def test_prices_across_pairs_of_nodes_are_kept(tmp_path):
         first = pairs.query("scenario == 'a'")
         assert len(pairs) == 2 * len(alone) > 0 and first.bus.tolist() == alone.bus.tolist()
         assert first[columns].to_numpy() == pytest.approx(alone[columns].to_numpy(), abs=1e-6)
+
+
+def test_a_block_too_large_for_one_scenario_fails_only_that_one(monkeypatch):
+    monkeypatch.setattr(moment, "MEMORY_LIMIT_BYTES", 1)
+    sweep = feeder3ph.sweep("ieee4", [{"load_scale": 1}, {"limits.vmin": 1.04}], method="moment", gap=1e-6)
+    assert list(sweep.status) == ["failed", "infeasible"] and "above the limit" in sweep.message[0]
+
+
+@pytest.mark.parametrize("plot", [plots.sweep_cost, plots.sweep_dispatch])
+def test_a_derived_frame_is_refused_by_the_plots(study, plot):
+    with pytest.raises(InputError, match="derived"):
+        plot(feeder3ph.sweep(study, THREE[:1]).head())

@@ -351,6 +351,11 @@ def test_missing_voltage_bases_are_derived(tmp_path, bases):
     assert kv == approx({"sourcebus": 12.47, "a": 12.47, "b": 12.47, "c": 0.48, "d": 0.48, "e": 0.48}, rel=1e-3)
     assert warned(network, "derived", "bus c (0.48 kV)")
     assert terminals(network, "load.x")[0].other == GROUND
+    with Feeder(path) as feeder:
+        (script := tmp_path / "dispatch.dss").write_text(feeder.script([]))
+    dss = stock(script)
+    per_unit = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
+    assert [per_unit[name] for name in network.node_names] == approx(abs(network.voltages), abs=1e-7)
 
 
 def test_a_doubtful_voltage_base_is_kept_and_named(tmp_path):

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from feeder3ph.arrays import Indices, Reals
-from feeder3ph.errors import InputError
+from feeder3ph.errors import TooLargeError
 from feeder3ph.methods.incumbent import Incumbent
 from feeder3ph.methods.job import Guess, Job, Outcome
 from feeder3ph.methods.verify import mismatches
@@ -80,7 +80,7 @@ def ascend(job: Job, outcome: Outcome, must_rise: bool) -> Iterator[Outcome]:
         last, (orders, reasons) = orders, rise(hierarchy, orders, outcome.guesses[0])
         if (orders == last).all():
             if reasons and must_rise and orders.max() == 1:
-                raise InputError(f"--method moment: {reasons[0]}. Use the default method with --gap instead")
+                raise TooLargeError(f"--method moment: {reasons[0]}. Use the default method with --gap instead")
             if reasons:
                 yield replace(outcome, warnings=(f"The order rose no further: {reasons[0]}.",))
             return

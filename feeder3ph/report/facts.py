@@ -36,10 +36,14 @@ def limited_points(result: Result) -> list[Row]:
 
 
 def priced_points(result: Result) -> list[Row]:
-    """The limited points that have a price. A pair of nodes counts only at a bus where no single node has one."""
+    """The limited points that have a price, but for the pairs whose nodes are both among them."""
     points = [point for point in limited_points(result) if point["price_p"] is not None]
-    grounded = {point["bus"] for point in points if "other_phase" not in point}
-    return [point for point in points if "other_phase" not in point or point["bus"] not in grounded]
+    nodes = {(point["bus"], point["phase"]) for point in points if "other_phase" not in point}
+    return [
+        point
+        for point in points
+        if not all((point["bus"], point.get(end)) in nodes for end in ("phase", "other_phase"))
+    ]
 
 
 def phase_of(point: Row) -> str:
@@ -77,7 +81,7 @@ def headline(result: Result) -> list[Fact]:
     if result.gap is not None:
         facts.append(Fact("Gap", percent(result.gap)))
     facts += _span("Voltage", points, "v_pu", "pu", ", with the limits loosened" if result.cost is None else "")
-    return facts + _span("Price", priced_points(result), "price_p", unit.price)
+    return facts + _span("Price", points, "price_p", unit.price)
 
 
 def checks(result: Result) -> list[Fact]:

@@ -45,6 +45,10 @@ def _contents(result: Result) -> dict[str, bytes]:
 def save(result: Result, folder: Place) -> None:
     """Write the folder. An earlier result there stays whole until every new file is on the disk."""
     check_folder(folder)
+    if os.path.realpath(Path(folder, SCRIPT_FILE)) in result._feeder_scripts:
+        raise InputError(
+            f"{folder}: saving would replace {SCRIPT_FILE}, which the feeder reads. Choose another folder."
+        )
     path, files = Path(folder), _contents(result)
     with writing(folder):
         path.mkdir(parents=True, exist_ok=True)

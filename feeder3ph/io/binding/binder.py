@@ -11,6 +11,7 @@ from feeder3ph.io.binding.names import Names
 from feeder3ph.io.binding.offers import Generators, offers_of, participants, single_ders
 from feeder3ph.io.binding.units import of_terminal
 from feeder3ph.io.faults import Faults
+from feeder3ph.io.opendss.records import tapped
 from feeder3ph.network.model import Network
 from feeder3ph.study import Grid, Study
 
@@ -118,7 +119,7 @@ class Binder:
                 f"defaults are in use: power costs {DEFAULT_PRICE:g} $/kWh at the source, voltages must lie within "
                 f"{limits.DEFAULT_VMIN:g}..{limits.DEFAULT_VMAX:g} pu, and there are no DERs"
             )
-        elif study.grid.price is None:
+        elif study.grid.price is None and study.objective != "losses":
             yield f"the study gives no grid price: {DEFAULT_PRICE:g} $/kWh is assumed"
         free = [
             der.name
@@ -133,8 +134,8 @@ def _check_feeder_keys(study: Study, names: Names, faults: Faults) -> None:
     competing = (study.der or study.bid) and study.objective != "losses"
     if competing and study.grid.price is None and ("grid", "price") not in faults:
         faults.add(("grid", "price"), "is missing; give the $/kWh that the DERs and bids compete with")
-    for name in study.taps:
-        if f"transformer.{name.lower()}" not in names.branches:
+    for name, tap in study.taps.items():
+        if not tapped({name: tap}, names.branches):
             known = [each.split(".", 1)[1] for each in names.branches if each.startswith("transformer.")]
             faults.unknown(("taps", name), "transformer in service called", name, known)
 

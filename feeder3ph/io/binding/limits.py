@@ -37,7 +37,8 @@ def bus_bands(names: Names, limits: Limits, own: Reals | None, faults: Faults) -
         key, (low, high) = keys.get(bus, ("limits",)), bands[bus]
         if not any((*where, side) in faults for where in (key, ("limits",)) for side in ("vmin", "vmax")):
             cause = "vmin is above vmax" if low > high else "vmin must be above 0, and vmax finite"
-            faults.add((*key, "vmin"), f"bus {buses[bus].name} would lie in {low:g}..{high:g}: {cause}; give both")
+            whose = f"bus {buses[bus].name}" if bus in keys or own is not None else "voltages"
+            faults.add((*key, "vmin"), f"{whose} would lie in {low:g}..{high:g}: {cause}; give both")
     return bands, set(keys)
 
 

@@ -41,7 +41,9 @@ def complete_bases(engine: Engine, reading: Reading) -> list[str]:
             f"the file's voltage base differs from the rating of what feeds {_described(doubtful, reading)}; "
             "per-unit voltages and limits use the file's, so check Set VoltageBases"
         )
-    return [f"SetkVBase bus={quoted(bus)} kVLN={reading.base_kv[bus]!r}" for bus in derived]
+    commands = [f"SetkVBase bus={quoted(bus)} kVLN={reading.base_kv[bus]!r}" for bus in derived]
+    # A script that never solves has no buses yet, and OpenDSS passes over a bus that it does not know.
+    return ["MakeBusList", *commands] if commands else []
 
 
 def _rated_levels(engine: Engine, reading: Reading) -> dict[str, float]:

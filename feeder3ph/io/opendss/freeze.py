@@ -18,7 +18,7 @@ from feeder3ph.io.opendss.engine import Engine, translated_errors
 from feeder3ph.io.opendss.holding import Holding
 from feeder3ph.io.opendss.interpreter import Interpreter
 from feeder3ph.io.opendss.loads import GENERATORS
-from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, ReplayError, some
+from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, ReplayError, some, tapped
 from feeder3ph.io.opendss.syntax import ScriptError, quoted
 
 STOCK_FREQUENCY = 60.0
@@ -64,6 +64,7 @@ class FrozenFeeder:
             raise ScriptError("there is no New Circuit here: give the feeder's master script")
         self.reading = Reading(engine.dss.Circuit.Name().lower(), Recipe(frequency or STOCK_FREQUENCY))
         self.reading.recipe.transcript = [] if interpreter.portable else interpreter.transcript
+        self.reading.recipe.scripts = interpreter.scripts
         self.reading.warnings += interpreter.warnings
         if interpreter.idle_edits:
             self.reading.warnings.append(f"edits of undefined elements do nothing: {some(interpreter.idle_edits, 3)}")
@@ -125,10 +126,9 @@ class FrozenFeeder:
             holding.measure_generators(engine)
         self._apply(*holding.generators())
         self._inject(recipe.held)
-        known = {branch.name for branch in reading.branches}
-        tapped = {name: tap for key, tap in taps.items() if (name := f"transformer.{key.lower()}") in known}
-        reading.frozen += [f"{name}: set by the study to tap {tap:.6g}" for name, tap in tapped.items()]
-        self._apply(*(f"Edit {quoted(name)} wdg=2 tap={tap!r}" for name, tap in tapped.items()))
+        taps = tapped(taps, [branch.name for branch in reading.branches])
+        reading.frozen += [f"{name}: set by the study to tap {tap:.6g}" for name, tap in taps.items()]
+        self._apply(*(f"Edit {quoted(name)} wdg=2 tap={tap!r}" for name, tap in taps.items()))
         recipe.load_scale = engine.dss.Solution.LoadMult() if load_scale is None else load_scale
         engine.run(f"Set LoadMult={recipe.load_scale!r}", "BuildY")
         tolerance = engine.solve_tightly()
@@ -138,11 +138,11 @@ class FrozenFeeder:
         if not tolerance:
             raise ScriptError(
                 f"OpenDSS finds no power flow at a load scale of {recipe.load_scale:g}"
-                f"{' and the given taps' if tapped else ''} when loads keep their declared models: "
+                f"{' and the given taps' if taps else ''} when loads keep their declared models: "
                 "the load may be more than the feeder can carry"
             )
         recipe.tolerance, reading.volts = tolerance, self._volts().tolist()
-        reading.branches = [self._reread(each) if each.name in tapped else each for each in reading.branches]
+        reading.branches = [self._reread(each) if each.name in taps else each for each in reading.branches]
         reading.sources = [self._reread(each) for each in reading.sources]
 
     def _reread(self, element: Linear) -> Linear:

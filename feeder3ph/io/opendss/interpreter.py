@@ -77,6 +77,7 @@ class Interpreter:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.warnings: list[str] = []
+        self.scripts: list[Path] = []
         self.idle_edits: list[str] = []  # the engine passes over them in silence
         self.decimal_commas: list[str] = []
         self.moved: list[str] = []  # files read in place of those on a Windows drive
@@ -98,6 +99,7 @@ class Interpreter:
             raise ScriptError(f"scripts are nested more than {MAX_DEPTH} deep")
         text = self._load(decode, path)
         self._open.append(path)
+        self.scripts.append(path)
         self._folder = path.parent
         place = ""
         try:

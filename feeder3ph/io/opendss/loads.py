@@ -89,7 +89,8 @@ def read_generators(engine: Engine, as_delta: Collection[str] = ()) -> list[Draw
     found = []
     for kind in GENERATORS:
         for name in engine.each(kind):
-            phases, kva = measure(engine, name, name in as_delta), float(engine.ask(name, "kva"))
+            # A generator's default kVA follows its kW, sign and all.
+            phases, kva = measure(engine, name, name in as_delta), abs(float(engine.ask(name, "kva")))
             low, high = (kw / len(phases) for kw in _range_kw(engine, name, kva))
             absorbs, gives = (kvar / len(phases) for kvar in _range_kvar(engine, name, kva))
             volts = float(engine.ask(name, "kv")) * 1e3 / (sqrt(3) if phases[0].star else 1)

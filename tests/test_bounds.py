@@ -10,7 +10,7 @@ from small_feeders import PLAIN, stock, write
 import feeder3ph
 from feeder3ph import Der, Grid, Limits, Study, pipeline
 from feeder3ph.io.inputs import load
-from feeder3ph.methods import convex_iteration
+from feeder3ph.methods import closing, convex_iteration
 from feeder3ph.methods.job import Guess
 from feeder3ph.methods.polish import polish
 from feeder3ph.methods.verify import operate
@@ -50,6 +50,38 @@ def test_closing_the_gap_keeps_the_bound_valid(tmp_path, seed):
     assert closed.lower_bound <= min(feasible_costs(study, seed, starts=5))
     steps = closed.history.query("stage == 'closing the gap'")
     assert steps.lower_bound.is_monotonic_increasing and steps.cost.is_monotonic_decreasing
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_narrowing_never_cuts_away_a_point_below_the_target(tmp_path, monkeypatch, seed):
+    """The target is set above the optimum, as after a poor local solve, so only sound ranges keep the bound below."""
+    study = congested_study(tmp_path, seed) if seed % 2 else random_study(tmp_path, seed, signs=(-1,), kw=500)
+    searches = []
+
+    def misled(job, root, bound, incumbent, patience):
+        monkeypatch.setattr(closing.Search, "target", incumbent.cost + (incumbent.cost - bound) / 10)
+        search = closing.Search(job, root, incumbent, 300)
+        while search.open and search.allowance > 0:
+            search.visit()
+        searches.append((search.bound, incumbent.cost))
+        return bound, False
+
+    monkeypatch.setattr(closing, "_by_ranges", misled)
+    feeder3ph.solve(study, gap=1e-9)
+    [(bound, cost)] = searches
+    assert bound <= cost + 1e-8
+
+
+@pytest.mark.parametrize("kva", [820, 2000])
+@pytest.mark.parametrize("law", ["model=5", "model=4 cvrwatts=0.8 cvrvars=3"])
+def test_a_gap_that_lies_in_a_loads_envelope_is_closed_in_a_few_rounds(tmp_path, law, kva):
+    feeder = write(tmp_path, f"New Load.far bus1=b kv=12.47 kw=2400 kvar=900 {law}")
+    der = Der(name="dg", bus="a", p_max_kw=1500, q_max_kvar=1500, price=0.05)
+    limits = Limits(vmin=0.8, vmax=1.2, kva={"line.second": kva})
+    study = Study(feeder, grid=Grid(price=0.1), limits=limits, der=[der])
+    result = feeder3ph.solve(study, gap=1e-4, time_limit=60)
+    assert result.status == "optimal" and 0 < (result.history.stage == "closing the gap").sum() < 20
+    assert result.lower_bound <= min(feasible_costs(study, 0)) + 1e-5
 
 
 @pytest.mark.parametrize("seed", range(4))

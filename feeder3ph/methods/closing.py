@@ -121,7 +121,11 @@ class Search:
             spare = self.allowance - 2 * STEPS_PER_SOLVE  # the probes count only once another solve has used them
             self.allowance -= self._prober.tighten(point, survey, ranges, target, spare, self.job.deadline)
             return self._push(bound, box, ranges, patience)
-        which = int(np.argmax(survey.blame * (np.diff(ranges, axis=0)[0] > NARROWEST)))
+        blame = (survey.blame * (np.diff(ranges, axis=0)[0] > NARROWEST))[: box.splittable]
+        if not blame.any():
+            self.stuck = min(self.stuck, bound)
+            return
+        which = int(np.argmax(blame))
         self._split(bound, box, ranges, which, survey.value[which])
 
 

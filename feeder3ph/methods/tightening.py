@@ -43,37 +43,54 @@ def by_multipliers(point: Point, target: float) -> Reals:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """For each range: where the relaxation's point lies, and what the range is to blame for."""
+    """For each range: where the relaxation's point lies, and what the range is to blame for.
+
+    The cuts at a port or gauge give away W L - |S|², at the price of their multipliers. Each secant's slack in that is
+    its own range's fault. The rest comes from the product W L, and is shared by the ranges of W and of the power.
+    A load's envelope gives away |S''| (b - a)² / 8, at the price of the port's balance.
+    """
 
     value: Reals
-    blame: Reals  # the part of the bound that its cuts give away, by their multipliers
+    blame: Reals  # the part of the bound that it gives away
     concern: Reals  # its share of the blame plus its share of the invented currents, which counts cuts not yet in force
-    deviation: Reals  # of the invented current at its gauge; infinite for a variable
+    deviation: Reals  # of the invented current at its gauge; infinite for the other ranges
 
     @classmethod
     def of(cls, point: Point) -> "Survey":
         relaxation = point.relaxation
-        model, (lower, upper) = relaxation.model, relaxation.enclosure.box.ranges
-        draws, gauges = model.draws, model.gauges
+        model, box = relaxation.model, relaxation.enclosure.box
+        draws, gauges, (lower, upper) = model.draws, model.gauges, box.ranges
         kinds = [np.r_[getattr(draws, name), getattr(gauges, name)] for name in ("power", "current", "squared")]
         found = relaxation.lifter.products(point.solution.x, np.concatenate(kinds))[np.array(kinds)]
         power, current, squared = np.sum(relaxation.ranks.collect(found), axis=0)
-        current, squared, at_gauges = current.real, squared.real, slice(len(draws), None)
-        value = np.r_[point.variables(), power[at_gauges].real, power[at_gauges].imag, squared[at_gauges]]
+        current, squared = current.real, squared.real
+        ports, gauged = np.split(np.arange(len(power)), [len(draws)])
+        value = np.r_[point.variables(), power[gauged].real, power[gauged].imag, squared[gauged], squared[ports]]
         supply = sp.csc_array(draws.supply)
-        site = np.r_[supply.indices, np.tile(len(draws) + np.arange(len(gauges.limit)), 3)]
-        weight = np.r_[abs(supply.data) ** 2, np.ones(2 * len(gauges.limit)), (current / squared)[at_gauges]]
+        site = np.r_[supply.indices, gauged, gauged, gauged, ports]
+        gain = np.r_[abs(supply.data), np.ones(2 * len(gauged))]  # of the power, from each range that moves it
+        moves_power = np.r_[gain, np.zeros(len(power))]
+        weight = np.r_[gain**2, (current / squared)[gauged], np.zeros(len(ports))]
         slack = weight * np.maximum(value - lower, 0) * np.maximum(upper - value, 0)  # what a secant leaves
 
-        program = point.lifted.program
+        def shares(parts: Reals) -> Reals:
+            return parts / (np.bincount(site, parts, len(power))[site] + TINY)
+
+        program, multipliers = point.lifted.program, point.multipliers()
         cuts = program.kind == Kind.CUT
-        price = np.bincount(program.subject[cuts], np.maximum(point.multipliers()[cuts], 0), len(power))
+        price = np.bincount(program.subject[cuts], np.maximum(multipliers[cuts], 0), len(power))
         variance = np.maximum(current - abs(power) ** 2 / squared, 0)
-        rating = np.r_[draws.rating, np.full(len(gauges.limit), gauges.rating)]
-        blame = price[site] * slack
-        invented = (variance * rating**2)[site] * slack / (np.bincount(site, slack, len(power))[site] + TINY)
+        rest = np.maximum(variance * squared - np.bincount(site, slack, len(power)), 0)
+        blame = price[site] * (slack + rest[site] * shares(shares(moves_power * (upper - lower)) + (moves_power == 0)))
+        a, b = box.low**2, box.high**2
+        balance_price = np.hypot(multipliers[ports], multipliers[len(ports) + ports])
+        blame[box.splittable :] += balance_price * draws.curved.ceiling(a, b, 2) * (b - a) ** 2 / 8
+
+        rating = np.r_[draws.rating, np.full(len(gauged), gauges.rating)]
+        invented = (variance * rating**2)[site] * shares(slack)
+        deviation = np.full(len(value), np.inf)
         # The voltage swings about a tenth as much as the current.
-        deviation = np.r_[np.full(len(supply.data), np.inf), np.outer([1, 1, 0.1], variance[at_gauges] ** 0.5).ravel()]
+        deviation[len(box.lower) : box.splittable] = np.outer([1, 1, 0.1], variance[gauged] ** 0.5).ravel()
         return cls(value, blame, blame / (blame.sum() + TINY) + invented / (invented.sum() + TINY), deviation)
 
 
@@ -84,8 +101,8 @@ def _form(point: Point, which: int) -> tuple[Reals, float]:
     if which < count:
         on_cones = lifted.rows.width[which] * (lifted.columns == lifted.rows.variables[which])
         return np.r_[np.zeros(relaxation.lifter.width), on_cones], float(lifted.rows.lower[which])
-    part, gauge = divmod(which - count, len(gauges.limit))
-    product, weight = (gauges.squared if part == 2 else gauges.power)[gauge], -1j if part == 1 else 1 + 0j
+    product = np.r_[gauges.power, gauges.power, gauges.squared, relaxation.model.draws.squared][which - count]
+    weight = -1j if len(gauges.limit) <= which - count < 2 * len(gauges.limit) else 1 + 0j
     row = sp.csr_array(([weight], ([0], [product])), shape=(1, len(relaxation.model.program.objective)))
     return np.r_[relaxation.lifter.on_blocks(row).toarray()[0], np.zeros(len(lifted.columns))], 0.0
 

@@ -29,15 +29,20 @@ class Box(NamedTuple):
 
     @property
     def ranges(self) -> Reals:
-        """(2, n): the ranges that can be cut down or split. The variables' come first, then the gauges' P, Q and W."""
+        """(2, n): the ranges that can be cut down: the variables, the gauges' P, Q and W, and the ports' W."""
         gauged = np.zeros((2, 0)) if self.gauged is None else self.gauged.reshape(2, -1)
-        return np.hstack([[self.lower, self.upper], gauged])
+        return np.hstack([[self.lower, self.upper], gauged, [self.low**2, self.high**2]])
+
+    @property
+    def splittable(self) -> int:
+        """How many of the ranges come before the ports'. Those follow from the dispatch, so they are only narrowed."""
+        return len(self.lower) + (0 if self.gauged is None else self.gauged[0].size)
 
     def with_ranges(self, ranges: Reals) -> "Box":
-        count = len(self.lower)
-        gauged = None if self.gauged is None else ranges[:, count:].reshape(self.gauged.shape)
-        return self._replace(lower=ranges[0, :count], upper=ranges[1, :count], gauged=gauged)
+        (lower, upper), at_gauges, squared = np.hsplit(ranges, [len(self.lower), self.splittable])
+        gauged = None if self.gauged is None else at_gauges.reshape(self.gauged.shape)
+        return Box(lower, upper, squared[0] ** 0.5, squared[1] ** 0.5, gauged)
 
     @property
     def empty(self) -> bool:
-        return bool((self.low > self.high).any() or np.greater(*self.ranges).any())
+        return bool(np.greater(*self.ranges).any())

@@ -22,6 +22,7 @@ CONFIRMED_PU = 1e-5
 # A verified point may lie beyond a limit by the tolerance, and so cost a trifle less than the bound. This much, as a
 # share of the case's turnover, is that and not a fault.
 BOUND_SLACK = 2e-6
+MOST_FAILURES = 3  # that a message lists
 NEAR_ZERO = 0.01  # a cost, as a share of the turnover
 
 
@@ -156,7 +157,7 @@ def _none_found(job: Job, feeder: Feeder | None, incumbent: Incumbent, bound: fl
     if bound == np.inf:
         verdict = Verdict("infeasible", "The relaxation proves that no dispatch meets the limits.")
     else:
-        tried = "; ".join(dict.fromkeys(incumbent.failures)) or "it gave no point"
+        tried = "; ".join([*dict.fromkeys(incumbent.failures)][:MOST_FAILURES]) or "it gave no point"
         cause = "The time limit passed first" if job.deadline.passed else f"`{job.options.method}` was tried: {tried}"
         verdict = Verdict(
             "failed", f"No dispatch that meets the limits was found, nor a proof that there is none. {cause}."

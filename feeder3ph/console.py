@@ -65,7 +65,7 @@ class Ticker:
         figures = {
             "best cost {:.7g}": cost,
             "bound {:.7g}": bound,
-            "gap {:.1e}": max(cost - bound, 0) / abs(cost) if cost and bound is not None else None,
+            "gap {:.1e}": (cost - bound) / abs(cost) if cost and bound is not None and bound <= cost else None,
             "rank ratio {:.1e}": event.rank_ratio,
             "residual {:.1e}": event.residual,
         }

@@ -265,3 +265,9 @@ def test_a_generator_of_negative_power_becomes_a_flexible_load(tmp_path):
 def test_losses_need_no_price(tmp_path):
     with load(Study(write(tmp_path), objective="losses")) as opened:
         assert not any("price" in warning for warning in opened.case.warnings)
+
+
+@pytest.mark.parametrize(("place", "meant"), [("mid.1.2", "mid.1"), ("mid.1.3", "mid.3"), ("mid.2", ""), ("mid", "")])
+def test_a_delta_on_two_phases_is_warned_of(bind, place, meant):
+    case = bind(der=der(bus=place, conn="delta", p_max_kw=1, price=0))
+    assert [each.split('"')[-2] for each in case.warnings if "two units" in each] == [meant] * bool(meant)

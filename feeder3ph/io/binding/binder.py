@@ -9,7 +9,7 @@ from feeder3ph.io.binding import limits
 from feeder3ph.io.binding.meter import DEFAULT_PRICE, Boundary, find_boundary, meter
 from feeder3ph.io.binding.names import Names
 from feeder3ph.io.binding.offers import Generators, offers_of, participants, single_ders
-from feeder3ph.io.binding.units import of_terminal
+from feeder3ph.io.binding.units import doubled_deltas, of_terminal
 from feeder3ph.io.faults import Faults
 from feeder3ph.io.opendss.records import tapped
 from feeder3ph.network.model import Network
@@ -86,6 +86,7 @@ class Binder:
                 *(boundary.warnings if boundary else ()),
                 *self._defaults_taken(study, explicit),
                 *limits.cautions(names, flows),
+                *doubled_deltas([*study.der, *study.bid]),
             ),
             limits.own_bands(names, study.limits, market is not None),
         )

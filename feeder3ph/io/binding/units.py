@@ -1,6 +1,7 @@
 """Units: the places where a DER's phases connect, with whatever the feeder file says about each."""
 
 from bisect import bisect_right
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import inf
@@ -8,6 +9,7 @@ from math import inf
 from feeder3ph.io.binding.names import Names
 from feeder3ph.io.faults import Faults, Key, shown
 from feeder3ph.network.model import GROUND, Terminal
+from feeder3ph.study import Bid, Der
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,18 @@ def of_terminal(names: Names, terminal: Terminal) -> Unit:
         node, other = other, node
     unit = Unit(names.node_phase[node], node, other, terminal.nominal)
     return replace(unit, p_kw=terminal.rating_kw, kva=terminal.rating_kva, q_within=terminal.rating_kvar)
+
+
+def doubled_deltas(entries: Iterable[Der | Bid]) -> Iterator[str]:
+    """A warning for each delta connection that OpenDSS would read as one unit, and a study as two."""
+    for place in dict.fromkeys(each.bus for each in entries if each.bus and each.conn == "delta"):
+        name, *numbers = (part.strip() for part in place.split("."))
+        if len(numbers) == 2:
+            one, other = map(int, numbers)
+            yield (
+                f"{shown(place)} in delta is two units, each between its phase and the next; for one unit across "
+                f'those two phases, as in OpenDSS, write "{name}.{one if one % 3 + 1 == other else other}"'
+            )
 
 
 def at_bus(names: Names, place: str, delta: bool, key: Key, faults: Faults) -> list[Unit]:

@@ -58,7 +58,8 @@ def test_coordinates_give_the_power_flow_from_its_currents(tmp_path, seed, loops
 def test_discs_and_cuts_hold_at_every_real_state(tmp_path, seed, loops):
     model, geometry = build(random_study(tmp_path, seed, loops))
     ends = np.sort(np.random.default_rng(seed).random((2, len(model.offers.owner))), axis=0)
-    for box in Box.of(model), Box.of(model).with_ranges(ends), Box.of(model).with_ranges(ends[[0, 0]]):
+    whole = Box.of(model)
+    for box in whole, whole._replace(lower=ends[0], upper=ends[1]), whole._replace(lower=ends[0], upper=ends[0]):
         enclosure = geometry.discs.enclose(model, box.with_gauges(model))
         program = convexify(model, enclosure.box)
         cuts, added = np.isin(program.kind, [Kind.CUT, Kind.RANGE]), len(program.linear) - len(box.lower)

@@ -11,7 +11,7 @@ from feeder3ph.io.binding.names import Names
 from feeder3ph.io.binding.offers import Generators, offers_of, participants, single_ders
 from feeder3ph.io.binding.units import doubled_deltas, of_terminal
 from feeder3ph.io.faults import Faults
-from feeder3ph.io.opendss.records import tapped
+from feeder3ph.io.patterns import tapped
 from feeder3ph.network.model import Network
 from feeder3ph.study import Grid, Study
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection
 
 from feeder3ph.io.faults import Faults, Key, shown
+from feeder3ph.io.patterns import matches
 from feeder3ph.network.grounding import nominal_between
 from feeder3ph.network.model import Network, Terminal
 
@@ -45,9 +46,7 @@ class Names:
     def matching(self, pattern: str, known: Collection[str], kind: str, key: Key, faults: Faults) -> list[str]:
         """The `known` elements that a name, or the start of one followed by *, stands for."""
         name = pattern.lower()
-        found = (
-            [each for each in known if each.startswith(name[:-1])] if name.endswith("*") else [name] * (name in known)
-        )
+        found = matches(name, known)
         if not found and name in self._left_out:
             faults.add(key, f"{pattern} is open, out of service or cut off from the supply; remove it from the study")
         elif not found:

@@ -71,7 +71,7 @@ class Feeder:
     @property
     def scripts(self) -> frozenset[str]:
         """The real path of every script that the feeder is made of."""
-        return frozenset(map(os.path.realpath, self._read().recipe.scripts))
+        return self._read().recipe.scripts
 
     def replay(
         self, injections: Sequence[Injection], load_scale: float | None = None, replaced: Sequence[str] = ()

@@ -4,6 +4,7 @@ The file is compiled and solved as written. Then its controls stop, its generato
 keep their declared models, and the study's taps and load scale apply. Each such step goes into the recipe.
 """
 
+import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -18,8 +19,9 @@ from feeder3ph.io.opendss.engine import Engine, translated_errors
 from feeder3ph.io.opendss.holding import Holding
 from feeder3ph.io.opendss.interpreter import Interpreter
 from feeder3ph.io.opendss.loads import GENERATORS
-from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, ReplayError, some, tapped
+from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, ReplayError, some
 from feeder3ph.io.opendss.syntax import ScriptError, quoted
+from feeder3ph.io.patterns import tapped
 
 STOCK_FREQUENCY = 60.0
 # More than leaks through an open source, and less than any supply.
@@ -64,7 +66,7 @@ class FrozenFeeder:
             raise ScriptError("there is no New Circuit here: give the feeder's master script")
         self.reading = Reading(engine.dss.Circuit.Name().lower(), Recipe(frequency or STOCK_FREQUENCY))
         self.reading.recipe.transcript = [] if interpreter.portable else interpreter.transcript
-        self.reading.recipe.scripts = interpreter.scripts
+        self.reading.recipe.scripts = frozenset(map(os.path.realpath, interpreter.scripts))
         self.reading.warnings += interpreter.warnings
         if interpreter.idle_edits:
             self.reading.warnings.append(f"edits of undefined elements do nothing: {some(interpreter.idle_edits, 3)}")

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
-    from collections.abc import Collection, Mapping, Sequence
-    from pathlib import Path
+    from collections.abc import Sequence
 
     from feeder3ph.arrays import Complexes
 
@@ -71,7 +70,7 @@ class Recipe:
     tolerance: float = 0.0  # the tightest that this feeder's rounding noise allows
     prefix: str = "feeder3ph"  # begins the names of added elements, and none of the file's
     commands: list[str] = field(default_factory=list)
-    scripts: list[Path] = field(default_factory=list)  # every one that was read
+    scripts: frozenset[str] = frozenset()  # the real path of every one that was read
     held: list[Injector] = field(default_factory=list)  # the file's generators, labelled by element
     transcript: list[str] = field(default_factory=list)  # stands in for a feeder that OpenDSS alone would misread
 
@@ -97,14 +96,3 @@ class Reading:
 def some(names: Sequence[str], most: int = 5) -> str:
     """A list short enough for a message."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
-def tapped(taps: Mapping[str, float], elements: Collection[str]) -> dict[str, float]:
-    """The tap of each of `elements` that a study names, with or without its class. The narrower name wins."""
-    named = {"transformer." + name.lower().removeprefix("transformer."): tap for name, tap in taps.items()}
-    return {
-        element: named[name]
-        for name in sorted(named, key=lambda name: (not name.endswith("*"), len(name) * name.endswith("*")))
-        for element in elements
-        if (element.startswith(name[:-1]) if name.endswith("*") else element == name)
-    }

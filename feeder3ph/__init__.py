@@ -7,11 +7,11 @@ from importlib import import_module
 from typing import Any
 
 from feeder3ph.api import solve
-from feeder3ph.errors import InputError
-from feeder3ph.io.results import load_result
-from feeder3ph.result import Progress, Result
+from feeder3ph.result import Result, load_result
 from feeder3ph.study import Bid, Block, BusLimits, Der, Grid, Limits, Study
-from feeder3ph.sweep import sweep
+from feeder3ph.support.errors import InputError
+from feeder3ph.support.progress import Progress
+from feeder3ph.sweeps.run import sweep
 
 __all__ = [
     "Bid",

@@ -6,12 +6,14 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from feeder3ph import interrupts
 from feeder3ph.io.inputs import Inputs, load
-from feeder3ph.io.keywords import options_of
 from feeder3ph.io.study_file import Source
-from feeder3ph.parallel import Deadline, Ranks, together
-from feeder3ph.result import Progress, Result
+from feeder3ph.result import Result
+from feeder3ph.study.options import options_of
+from feeder3ph.support import interrupts
+from feeder3ph.support.deadline import Deadline
+from feeder3ph.support.progress import Progress
+from feeder3ph.support.ranks import Ranks, together
 
 
 def solve(
@@ -41,8 +43,8 @@ def solve(
         if ranks.rank:  # these load the solver while rank 0 reads
             import feeder3ph.pipeline  # noqa: F401
         case = ranks.from_first(read)
-        from feeder3ph.methods.job import Journal
         from feeder3ph.pipeline import Pipeline, runs_alone
+        from feeder3ph.support.progress import Journal
 
         seconds = {"read": time.perf_counter() - started}
         journal, feeder = Journal(listen, started), opened[0].feeder if opened else None

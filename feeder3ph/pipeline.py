@@ -2,41 +2,45 @@
 
 import time
 from dataclasses import replace
-from importlib import import_module
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from feeder3ph.case import Case
-from feeder3ph.conclusion import conclude
+from feeder3ph.certify.incumbent import Incumbent
+from feeder3ph.certify.nearest import nearest
+from feeder3ph.certify.replay import confirmed
+from feeder3ph.certify.search import search
+from feeder3ph.certify.verdict import Verdict, of_no_point, of_point
+from feeder3ph.certify.verify import TOLERANCE
+from feeder3ph.decomposition.areas import lay_out
+from feeder3ph.formulation.forms import formulate
+from feeder3ph.formulation.guess import Guess
+from feeder3ph.formulation.model import Model
 from feeder3ph.io.opendss import Feeder
-from feeder3ph.methods import closing
-from feeder3ph.methods.incumbent import Incumbent
-from feeder3ph.methods.job import Earlier, Job, Journal, Outcome
-from feeder3ph.methods.polish import cold_starts
-from feeder3ph.methods.verify import mismatch_kva
-from feeder3ph.options import Options
-from feeder3ph.parallel import Deadline, Ranks
-from feeder3ph.relaxation.areas import lay_out
+from feeder3ph.market import limits
+from feeder3ph.methods.job import Earlier, Job, Outcome
 from feeder3ph.relaxation.geometry import Geometry
-from feeder3ph.relaxation.model import Model
-from feeder3ph.result import Result, table
+from feeder3ph.result import Result
+from feeder3ph.results import tables
+from feeder3ph.results.record import Table, table
 from feeder3ph.solvers.blocks import Solver
 from feeder3ph.solvers.tree import TreeSolver
+from feeder3ph.study.case import Case
+from feeder3ph.study.options import METHODS, Options
+from feeder3ph.support.deadline import Deadline
+from feeder3ph.support.progress import Journal
+from feeder3ph.support.ranks import Ranks
 from partition import greedy
 
+Tables = dict[str, Table]
 COSTS: dict[str, greedy.Cost] = {"work": greedy.solver_work, "nonzeros": greedy.nonzeros}
 # A relaxation that would need more memory than this, on one rank, is not started.
 MEMORY_LIMIT_BYTES = 4e9
-# Of a time limit, the method gets this share, which leaves the polish time to make a verified point of its work.
-METHOD_SHARE = 0.8
-# Methods that do not work on the shared tree of blocks, and so run on one rank.
-SERIAL_METHODS = "local", "ccp", "moment"
 
 
 def runs_alone(options: Options) -> str | None:
     """Why these options leave the other ranks nothing to do, if they do."""
-    if options.method in SERIAL_METHODS:
+    if not METHODS[options.method].distributed:
         return f"the method `{options.method}` is not distributed"
     if options.solver != "tree" and options.coupling == "newton":
         return f"the solver `{options.solver}` spreads over ranks only with the coupling `admm`"
@@ -51,13 +55,40 @@ def _solver(name: str) -> Solver:
     return ExternalSolver(name)
 
 
-def _method(job: Job, name: str) -> Outcome:
-    if name == "local":
-        return Outcome()
-    if name == "relaxation":
-        return job.relax()
-    module = "admm" if job.options.coupling == "admm" else name.replace("-", "_")
-    return import_module(f"feeder3ph.methods.{module}").run(job)
+def _with_point(job: Job, feeder: Feeder | None, incumbent: Incumbent, bound: float | None) -> tuple[Verdict, Tables]:
+    assert incumbent.best is not None
+    best, replay = confirmed(job, feeder, incumbent.best) if feeder else (incumbent.best, None)
+    verdict = of_point(job, best, replay, bound)
+    return verdict, {} if verdict.status == "failed" else tables.operation_tables(
+        job.model, best.operation, best.optimum
+    )
+
+
+def _without_point(
+    job: Job, feeder: Feeder | None, incumbent: Incumbent, bound: float | None
+) -> tuple[Verdict, Tables]:
+    """Looks for the nearest limits that would work."""
+    model, verdict = job.model, of_no_point(job, incumbent.failures, bound)
+    if verdict.status == "failed" and (job.deadline.passed or not job.options.polish):
+        return verdict, {}
+    job.journal.note("nearest limits", keep=False)
+    operation = nearest(model, incumbent.basis, job.deadline)
+    if operation is None:
+        verdict.message += (
+            " The time limit passed before the nearest limits that would work were found."
+            if job.deadline.passed
+            else " No operating point was found even with the limits loosened: the load may be too great to supply."
+        )
+        return verdict, {}
+    if operation.excess <= (0 if bound == np.inf else TOLERANCE):  # it meets the limits after all
+        incumbent.consider_alone(Guess(model.offers.variables(operation.power_kva), operation.voltages))
+        if incumbent.best:
+            return _with_point(job, feeder, incumbent, bound)
+    if broken := limits.violations(operation):
+        verdict.message += " " + limits.advice(model.case, broken)
+    elif verdict.status == "infeasible":
+        verdict.message += f" They are missed by less than {TOLERANCE:g}, so the least loosening would do."
+    return verdict, tables.voltage_tables(model, operation.voltages) | {"violations": table("violations", broken)}
 
 
 class Pipeline:
@@ -80,11 +111,11 @@ class Pipeline:
         self._earlier = None
         if old is not None and old.shares_areas(model):
             layout = old.layout
-        elif self.options.method == "local":
+        elif not METHODS[self.options.method].relaxes:
             layout = lay_out(model, greedy.block_entries)
         else:
             layout = lay_out(model, COSTS[self.options.partition])
-            if layout.memory_bytes() > MEMORY_LIMIT_BYTES * self.ranks.size and self.options.method != "ccp":
+            if layout.memory_bytes() > MEMORY_LIMIT_BYTES * self.ranks.size and METHODS[self.options.method].blocks:
                 self._too_dense = (
                     f"The network is too densely meshed to bound: its blocks, of order up to "
                     f"{layout.shape.size.max():.0f}, would need about {layout.memory_bytes() / 1e9:.0f} GB. "
@@ -94,43 +125,6 @@ class Pipeline:
         self._geometry = Geometry(model, layout, self.ranks)
         return self._geometry
 
-    def _search(self, job: Job, method: str) -> tuple[Outcome, Incumbent]:
-        options, incumbent = job.options, Incumbent(job)
-        deadline, job.deadline = job.deadline, job.deadline.share(METHOD_SHARE if options.polish else 1.0)
-        outcome = _method(job, method)
-        if job.late():
-            outcome = replace(outcome, warnings=(*outcome.warnings, f"The time limit cut `{method}` short."))
-        job.deadline = deadline
-        self._earlier = None
-        if outcome.bound == np.inf:
-            return outcome, incumbent
-        if not options.polish and method != "local":
-            for guess in outcome.guesses[:1]:
-                incumbent.consider(guess, polished=False)
-            if options.gap is not None and outcome.root and incumbent.wants_more(outcome.bound):
-                note = "Without the polish the gap is only judged: closing it needs the polish's points."
-                outcome = replace(outcome, warnings=(*outcome.warnings, note))
-            return outcome, incumbent
-        # Further starts are tried only while they could still matter.
-        middle, idle = cold_starts(job.model)
-        untried = [*outcome.guesses, middle]
-        while untried and incumbent.wants_more(outcome.bound):
-            incumbent.consider(untried.pop(0))
-        direct = len(untried) == len(outcome.guesses)
-        if incumbent.cost == np.inf:
-            incumbent.consider(idle)
-        if outcome.root is not None and self.ranks.size == 1:
-            optimum = incumbent.best.optimum if incumbent.best and direct else None
-            self._earlier = Earlier(outcome.root, outcome.root.variables(), optimum.guess if optimum else None)
-        if outcome.root is not None and incumbent.wants_more(outcome.bound):
-            # With no dispatch in hand, time must be left to find the nearest limits.
-            job.deadline = deadline.share(METHOD_SHARE if incumbent.cost == np.inf else 1.0)
-            outcome = closing.close_gap(job, outcome, incumbent)
-            if job.late() and not self.ranks.any(deadline.passed):
-                outcome = replace(outcome, warnings=(*outcome.warnings, "The time limit cut closing the gap short."))
-            job.deadline = deadline
-        return outcome, incumbent
-
     def solve(self, case: Case, journal: Journal | None = None, deadline: Deadline | None = None) -> Result:
         """The result, on every rank. Its `seconds` lacks the reading."""
         journal, started = journal or Journal(), time.perf_counter()
@@ -138,22 +132,23 @@ class Pipeline:
         # The matrices are too small for threads to help, and ranks would fight over the cores.
         with threadpool_limits(1):
             journal.note("build", keep=False)
-            model = Model(case)
-            job = Job(model, self._build(model), self.solver, self.options, deadline, journal, self._earlier)
+            model = formulate(case)
+            job = Job(model, self._build(model), self.solver, self.options, deadline, journal, Incumbent, self._earlier)
             method = "local" if self._too_dense else self.options.method
             if self._too_dense:
-                journal.note(self._too_dense, keep=False)
-            elif method not in SERIAL_METHODS and not job.relaxation.enclosure.empty:
+                journal.notice(self._too_dense)
+            elif METHODS[method].distributed and not job.relaxation.enclosure.empty:
                 job.relaxation.lift()
             built = time.perf_counter()
-            outcome, incumbent = self._search(job, method)
+            outcome, incumbent, self._earlier = search(job, method)
             return self.ranks.from_first(lambda: self._result(job, method, outcome, incumbent, started, built))
 
     def _result(
         self, job: Job, method: str, outcome: Outcome, incumbent: Incumbent, started: float, built: float
     ) -> Result:
         case, own = job.model.case, outcome.guesses[:1]
-        verdict = conclude(job, self.feeder, incumbent, outcome.bound)
+        concluded = _with_point if incumbent.best else _without_point
+        verdict, found = concluded(job, self.feeder, incumbent, outcome.bound)
         notes = [*filter(None, [self._too_dense]), *outcome.warnings, *verdict.warnings]
         if job.deadline.passed and incumbent.best:
             notes.append("The time limit passed: this is the best that was verified by then.")
@@ -161,16 +156,16 @@ class Pipeline:
             status=verdict.status,  # type: ignore[arg-type]
             method=method,
             rank_ratio=outcome.rank_ratio,
-            mismatch_kva=mismatch_kva(job.model, own[0].variables, own[0].voltages) if own else None,
+            mismatch_kva=float(job.model.mismatches(*own[0][:2]).max() * case.network.base_kva) if own else None,
             areas=len(job.geometry.layout),
             ranks=self.ranks.size,
             message=verdict.message,
             feeder=case.network.name,
-            objective=case.objective,
+            objective=case.objective.name,
             solver=self.options.solver,
             admm=outcome.admm,
             warnings=(*notes, *case.warnings, *case.network.warnings),
-            _tables=verdict.tables | {"history": table("history", job.journal.history)},
+            _tables=found | tables.map_tables(case.network) | {"history": table("history", job.journal.history)},
             _feeder_scripts=self.feeder.scripts if self.feeder else frozenset(),
             **verdict.fields,
         )

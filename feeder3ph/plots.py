@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Literal
 
-from feeder3ph.errors import InputError
 from feeder3ph.report import facts, history_figure, market_figures, network_figures, sweep_figures
 from feeder3ph.report.layout import Layout
+from feeder3ph.study.objectives import OBJECTIVES
+from feeder3ph.support.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,7 +92,7 @@ def sweep_cost(sweep: Any, against: str | None = None) -> Figure:
     The default is the column that takes the most values.
     """
     axis = _axis(sweep, against)
-    return sweep_figures.cost(_rows(sweep.summary), axis, sweep.objective)
+    return sweep_figures.cost(_rows(sweep.summary), axis, OBJECTIVES.get(sweep.objective))
 
 
 def sweep_dispatch(sweep: Any, against: str | None = None) -> Figure:

@@ -18,12 +18,12 @@ from collections import Counter
 from pathlib import Path
 
 import feeder3ph
-from feeder3ph.errors import InputError
+from feeder3ph.cli.starter import init
 from feeder3ph.io.opendss import Feeder
 from feeder3ph.io.text import read_text
 from feeder3ph.network.powerflow import PowerFlowError
 from feeder3ph.network.topology import describe, power_flow_error
-from feeder3ph.starter import init
+from feeder3ph.support.errors import InputError
 
 # A thousandth of the narrowest voltage band that anyone sets.
 AGREEMENT_PU = 1e-5

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import feeder3ph
-from feeder3ph.errors import InputError
 from feeder3ph.study import BusLimits, Limits, Study
+from feeder3ph.support.errors import InputError
 
 METHODS = "local", "relaxation", "convex-iteration", "smooth-rank", "penalized", "ccp", "moment"
 HEADINGS = "Method", "Status", "Cost", "Above reference", "Bound", "Rank ratio", "Mismatch, kVA", "Seconds"

@@ -13,27 +13,29 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 import feeder3ph
-from feeder3ph.case import Case
-from feeder3ph.io.binding import Binder
+from feeder3ph.certify.polish import unit_bounds
+from feeder3ph.decomposition.areas import lay_out
+from feeder3ph.formulation.forms import formulate
+from feeder3ph.formulation.guess import cold_starts
+from feeder3ph.formulation.program import Kind
+from feeder3ph.formulation.smooth import Basis, Smooth
 from feeder3ph.io.inputs import Inputs, load
 from feeder3ph.io.study_file import draft
-from feeder3ph.methods.polish import cold_starts, unit_bounds
 from feeder3ph.network.model import GROUND
-from feeder3ph.options import Options
-from feeder3ph.parallel import Deadline, Ranks
 from feeder3ph.pipeline import Pipeline
-from feeder3ph.relaxation.areas import lay_out
 from feeder3ph.relaxation.geometry import Geometry
-from feeder3ph.relaxation.model import Model
-from feeder3ph.relaxation.program import Kind
 from feeder3ph.relaxation.relaxed import Relaxation
-from feeder3ph.relaxation.smooth import Basis, Smooth
 from feeder3ph.solvers.blocks import BlockProblem, Request, Solution
 from feeder3ph.solvers.external import ExternalSolver
 from feeder3ph.solvers.hermitian import pack, starts, unpack
 from feeder3ph.solvers.ipopt import Ipopt
 from feeder3ph.solvers.tree import TreeSolver
-from feeder3ph.sparse import widened
+from feeder3ph.study.binding import Binder
+from feeder3ph.study.case import Case
+from feeder3ph.study.options import Options
+from feeder3ph.support.deadline import Deadline
+from feeder3ph.support.ranks import Ranks
+from feeder3ph.support.sparse import widened
 from partition.greedy import solver_work
 
 WORLD = Ranks.launched()
@@ -47,7 +49,7 @@ def _case(study: str) -> Case:
 
 
 def _relaxation(study: str) -> Relaxation:
-    model = Model(_case(study))
+    model = formulate(_case(study))
     return Relaxation(model, Geometry(model, lay_out(model), WORLD), TreeSolver())
 
 
@@ -66,7 +68,7 @@ def solve(study: str, options: str = "{}") -> Figures:
 def baseline(study: str) -> Figures:
     """Ipopt on node voltages and port currents, with every limit, from the file's own voltages. Building counts."""
     case = _case(study)
-    started, model = time.perf_counter(), Model(case)
+    started, model = time.perf_counter(), formulate(case)
     program, basis, guess = model.program, Basis.nodal(model), cold_starts(model)[1]
     rows = np.flatnonzero(program.kind != Kind.SOURCE)
     smooth = Smooth(model, basis, rows)
@@ -200,7 +202,7 @@ class ShiRule:
 
 
 def passes(study: str, rule: str) -> Figures:
-    from feeder3ph.methods.job import Journal
+    from feeder3ph.support.progress import Journal
 
     pipeline, solver = Pipeline(Options(polish=False), None, WORLD), ShiRule()
     if rule == "shi":

@@ -6,10 +6,9 @@ import numpy as np
 from random_feeders import random_feeder
 
 from feeder3ph import Der, Grid, Limits, Study
+from feeder3ph.certify.verify import operate
+from feeder3ph.formulation.forms import formulate
 from feeder3ph.io.inputs import load
-from feeder3ph.methods.verify import operate
-from feeder3ph.relaxation.model import Model
-from feeder3ph.relaxation.program import Kind
 
 WIDE = Limits(vmin=0.85, vmax=1.15)
 # A gap so wide that nothing is spent on closing it.
@@ -52,8 +51,8 @@ def congested_study(folder, seed, loops=0):
     ders = [replace(der, p_min_kw=0, price=0.2 + 0.05 * k, q_price=0.02) for k, der in enumerate(study.der)]
     with load(replace(study, der=ders)) as inputs:
         limited = inputs.bind(replace(inputs.study, limits=replace(WIDE, kva={"line.l1": 1e6})))
-    model = Model(limited)
+    model = formulate(limited)
     part = np.array([0.35 * (offer.p_max_kw + 1j * offer.q_max_kvar) for offer in limited.offers])
     seen = operate(model, part, limited.network.voltages).readings
-    vmin, kva = seen[Kind.VOLTAGE].value[seen[Kind.VOLTAGE].low > 0].min(), seen[Kind.FLOW].value.max()
+    vmin, kva = seen["voltage"].value[seen["voltage"].low > 0].min(), seen["flow"].value.max()
     return replace(study, der=ders, limits=Limits(vmin=float(vmin) - 1e-4, vmax=1.15, kva={"line.l1": float(kva) + 1}))

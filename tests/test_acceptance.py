@@ -10,8 +10,8 @@ from conftest import SHARED
 
 import feeder3ph
 from feeder3ph import Der, Grid
+from feeder3ph.cli.starter import init
 from feeder3ph.io.inputs import load
-from feeder3ph.starter import init
 
 pytestmark = pytest.mark.shared
 

@@ -2,35 +2,30 @@
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
 import feeder3ph
 from feeder3ph import plots
+from feeder3ph.formulation.limits import LIMITS
+from feeder3ph.study.options import METHODS, Method
 
 ROOT = Path(__file__).parents[1]
 # A module may import from its own unit and from those on earlier lines. docs/architecture.md explains each.
 LAYERS = [
-    "errors arrays interrupts study",
-    "sparse options parallel result",
-    "network solvers",
-    "case",
-    "io relaxation",
-    "methods report",
-    "market plots sweeping",
-    "conclusion",
-    "pipeline",
-    "api sweep starter inspection arguments console",
-    "cli",
-    "__init__ __main__",
+    *("support", "network", "study", "io", "formulation", "decomposition", "solvers", "relaxation", "methods"),
+    *("certify", "market", "results", "report", "result", "pipeline"),
+    "horizon estimation lowrank",
+    *("sweeps", "api plots", "cli", "__init__ __main__"),
 ]
 LAYER = {unit: level for level, line in enumerate(LAYERS) for unit in line.split()}
-# `Result.save` is a convenience that calls the writer when it is used.
-BACKWARD = {("result", "report")}
 
 
 def _imports(path):
@@ -55,7 +50,54 @@ def units():
 
 def test_imports_point_only_backwards():
     edges = {(unit, name.split(".")[1]) for unit, name in units() if name.startswith("feeder3ph.")}
-    assert {(unit, used) for unit, used in edges if unit != used and LAYER[used] >= LAYER[unit]} == BACKWARD
+    assert {(unit, used) for unit, used in edges if unit != used and LAYER[used] >= LAYER[unit]} == set()
+
+
+def test_no_folders_import_each_other_in_a_circle():
+    """Among the subfolders of any folder too, and counting the imports inside functions."""
+    needs = {}
+    for path in (ROOT / "feeder3ph").rglob("*.py"):
+        mine = path.relative_to(ROOT).parent.parts
+        for used in (name.split(".") for name in imports(path)):
+            depth = next((k for k, (a, b) in enumerate(zip(mine, used, strict=False)) if a != b), 0)
+            if depth and ROOT.joinpath(*used[: depth + 1]).is_dir():
+                needs.setdefault(mine[: depth + 1], set()).add(tuple(used[: depth + 1]))
+    assert len(list(TopologicalSorter(needs).static_order())) > 12
+
+
+def test_the_root_has_few_files_and_the_tests_mirror_the_folders():
+    def folders(top):
+        return {path.parent.name for path in (ROOT / top).glob("*/*.py")}
+
+    assert len(list((ROOT / "feeder3ph").glob("*.py"))) <= 12
+    assert folders("tests") - {"partition", "stored"} == folders("feeder3ph")
+
+
+def example(title):
+    """The code under a heading of docs/architecture.md, as a module."""
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    module = ModuleType(title)
+    exec(re.search(rf"### {title}\n.*?```python\n(.*?)```", page, re.DOTALL)[1], vars(module))
+    return module
+
+
+def test_a_new_constraint_is_one_file_and_one_line():
+    plain = feeder3ph.solve("ieee13")
+    limit = example("A new constraint").Reactive()
+    LIMITS.append(limit)
+    try:
+        result = feeder3ph.solve("ieee13")
+    finally:
+        LIMITS.remove(limit)
+    assert result.status == "optimal" and result.lower_bound > plain.cost
+    assert "reactive" in set(result.binding.kind) and result.nodes.q_congestion.abs().max() > 0
+
+
+def test_a_new_method_is_one_file_and_one_line(monkeypatch):
+    monkeypatch.setitem(sys.modules, "feeder3ph.methods.trace", example("A new method"))
+    monkeypatch.setitem(METHODS, "trace", Method("trace"))
+    result = feeder3ph.solve("ieee13", method="trace")
+    assert (result.status, result.method) == ("optimal", "trace")
 
 
 def test_the_partitioner_knows_only_graphs():
@@ -64,7 +106,7 @@ def test_the_partitioner_knows_only_graphs():
 
 
 @pytest.mark.parametrize(
-    ("library", "owner"), [("mpi4py", "parallel"), ("opendssdirect", "io"), ("cvxpy", "solvers"), ("casadi", "solvers")]
+    ("library", "owner"), [("mpi4py", "support"), ("opendssdirect", "io"), ("cvxpy", "solvers"), ("casadi", "solvers")]
 )
 def test_one_unit_owns_each_engine(library, owner):
     assert {unit for unit, name in units() if name.split(".")[0] == library} == {owner}

@@ -5,10 +5,10 @@ import pickle
 import sys
 
 import pytest
+from markets import LIMITED
 from mpi_launch import COMMAND, mpirun
 from random_studies import congested_study, random_study
 from test_acceptance import faults, study_path
-from test_market import LIMITED
 
 import feeder3ph
 from feeder3ph import Grid, Limits, Study

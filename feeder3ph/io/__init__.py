@@ -1,1 +1,1 @@
-"""Files in and results out."""
+"""Reading: studies, tables, OpenDSS scripts and MATPOWER cases."""

@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from feeder3ph.errors import InputError
-from feeder3ph.io.faults import Faults, dotted, shown, suggestion
-from feeder3ph.io.schema import KEYS
 from feeder3ph.io.table import Table, read_table
 from feeder3ph.study import Der
+from feeder3ph.study.faults import Faults, dotted, shown, suggestion
+from feeder3ph.study.schema import KEYS
+from feeder3ph.support.errors import InputError
 
 PHASE_PRICES = ("price.1", "price.2", "price.3")
 COLUMNS = (*KEYS[Der], *PHASE_PRICES)

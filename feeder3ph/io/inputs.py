@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from feeder3ph.errors import InputError
 from feeder3ph.io.study_file import Source, draft, is_matpower
 from feeder3ph.io.text import GUESSED
 from feeder3ph.study import Study
+from feeder3ph.support.errors import InputError
 
 if TYPE_CHECKING:
-    from feeder3ph.case import Case
-    from feeder3ph.io.binding import Binder
     from feeder3ph.io.opendss import Feeder
+    from feeder3ph.study.binding import Binder
+    from feeder3ph.study.case import Case
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +53,15 @@ def load(source: Source) -> Inputs:
     feeder = binder = None
     try:
         if is_matpower(study.feeder):
-            from feeder3ph.io.binding import Binder
             from feeder3ph.io.matpower import read_matpower
+            from feeder3ph.study.binding import Binder
 
             binder = Binder(*read_matpower(Path(study.feeder)))
         else:
             from feeder3ph.io.opendss import Feeder
 
             feeder = Feeder(Path(study.feeder), study.taps, study.load_scale)
-            from feeder3ph.io.binding import Binder  # SciPy loads while the engine reads
+            from feeder3ph.study.binding import Binder  # SciPy loads while the engine reads
 
             try:
                 network = feeder.network

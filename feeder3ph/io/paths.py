@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from feeder3ph.io.faults import nearest
+from feeder3ph.study.faults import nearest
 
 
 def spellings(path: Path) -> list[Path]:

@@ -7,10 +7,10 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
-from feeder3ph.errors import InputError
-from feeder3ph.io.faults import MOST_FAULTS, shown, suggestion
 from feeder3ph.io.study_file import is_matpower, read_study
 from feeder3ph.study import Bid, Der, Study
+from feeder3ph.study.faults import MOST_FAULTS, shown, suggestion
+from feeder3ph.support.errors import InputError
 
 NAME = "scenario"
 FIELDS = {

@@ -9,14 +9,14 @@ from itertools import product
 from numbers import Real
 from typing import Any
 
-from feeder3ph.errors import InputError
-from feeder3ph.io.faults import MOST_FAULTS, shown
 from feeder3ph.io.paths import find, not_found
 from feeder3ph.io.scenario_columns import NAME, Columns
-from feeder3ph.io.schema import is_list
 from feeder3ph.io.study_file import read_study
 from feeder3ph.io.table import Table, read_table
 from feeder3ph.study import Study
+from feeder3ph.study.faults import MOST_FAULTS, shown
+from feeder3ph.study.schema import is_list
+from feeder3ph.support.errors import InputError
 
 # A grid beyond this is a slip of the keyboard: at a second each, it would run for days.
 MOST_SCENARIOS = 100_000

@@ -7,15 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from feeder3ph.errors import InputError
 from feeder3ph.io import bundled
 from feeder3ph.io.der_file import read_ders
-from feeder3ph.io.faults import Faults, shown
 from feeder3ph.io.paths import find, not_found
-from feeder3ph.io.schema import checked, fields_of
 from feeder3ph.io.text import decode
 from feeder3ph.io.toml import parse_toml
 from feeder3ph.study import Study
+from feeder3ph.study.faults import Faults, shown
+from feeder3ph.study.schema import checked, fields_of
+from feeder3ph.support.errors import InputError
 
 Source = str | os.PathLike[str] | Study
 # OpenDSS takes a script under any name, and Master.txt is a common one. No line of TOML looks like these.

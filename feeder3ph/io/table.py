@@ -10,9 +10,9 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
-from feeder3ph.errors import InputError
-from feeder3ph.io.faults import shown
 from feeder3ph.io.text import decode
+from feeder3ph.study.faults import shown
+from feeder3ph.support.errors import InputError
 
 DELIMITERS = ",;\t|"
 # Columns that are for the reader, and are skipped.

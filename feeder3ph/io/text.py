@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from feeder3ph.errors import InputError
+from feeder3ph.support.errors import InputError
 
 # The largest public feeders keep under 10 MB in one file.
 MAX_BYTES = 256 * 2**20

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from feeder3ph.errors import InputError
-from feeder3ph.io.faults import Faults, Key, dotted, shown
 from feeder3ph.io.text import Text
+from feeder3ph.study.faults import Faults, Key, dotted, shown
+from feeder3ph.support.errors import InputError
 
 TOKEN = re.compile(
     r'''#[^\n]*|"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\])*"|\'\'\'.*?\'{3,5}|'[^']*'|[][{}=,.\n]|[^][{}=,.\s#"']+''',

@@ -1,16 +1,16 @@
 """The limits that bind, with what loosening each would save, and those that cannot be met."""
 
 import math
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from feeder3ph.methods.polish import Polished
-from feeder3ph.methods.verify import TOLERANCE, Operation
-from feeder3ph.relaxation.model import Model
-from feeder3ph.relaxation.program import Kind
-from feeder3ph.result import Table, table
+from feeder3ph.certify.polish import Polished
+from feeder3ph.certify.verify import TOLERANCE, Operation
+from feeder3ph.formulation.limits import kind_named, limit_of
+from feeder3ph.formulation.model import Model
+from feeder3ph.formulation.program import Kind
+from feeder3ph.study.case import Case
 
 # A limit binds if the point is this close to it, and its multiplier is above what the barrier leaves behind.
 CLOSE, PRICED = 1e-5, 1e-7
@@ -54,20 +54,20 @@ def _offer_limits(model: Model, operation: Operation, optimum: Polished, multipl
     return rows
 
 
-def binding(model: Model, operation: Operation, optimum: Polished) -> Table:
+def binding(model: Model, operation: Operation, optimum: Polished) -> list[tuple]:
     """The network's limits first, dearest first; then the offers' own."""
     program, multipliers, rows = model.program, optimum.guess.multipliers, []
     assert multipliers is not None
     for row in sorted(
-        np.flatnonzero((program.kind >= Kind.VOLTAGE) & (abs(multipliers) > PRICED)), key=lambda r: -abs(multipliers[r])
+        np.flatnonzero((program.kind >= Kind.LIMIT) & (abs(multipliers) > PRICED)), key=lambda r: -abs(multipliers[r])
     ):
-        kind, k, upper = Kind(program.kind[row]), program.subject[row], multipliers[row] > 0
+        kind, k, upper = limit_of(program.kind[row]).name, program.subject[row], multipliers[row] > 0
         seen = operation.readings[kind]
         limit, saving = (seen.high if upper else seen.low)[k], abs(multipliers[row]) * seen.row_slope[k] * model.unit
         if abs(seen.value[k] - limit) < CLOSE * seen.scale[k]:
             rows.append(
                 (
-                    kind.name.lower(),
+                    kind,
                     seen.names[k],
                     "max" if upper else "min",
                     limit,
@@ -77,7 +77,7 @@ def binding(model: Model, operation: Operation, optimum: Polished) -> Table:
                 )
             )
     rows += _offer_limits(model, operation, optimum, multipliers)
-    return table("binding", [tuple(float(x) if isinstance(x, np.floating) else x for x in row) for row in rows])
+    return [tuple(float(x) if isinstance(x, np.floating) else x for x in row) for row in rows]
 
 
 def rounded_outward(value: float, upward: bool) -> float:
@@ -87,7 +87,7 @@ def rounded_outward(value: float, upward: bool) -> float:
     )
 
 
-def violations(operation: Operation) -> Table:
+def violations(operation: Operation) -> list[tuple]:
     """The limits that the nearest dispatch breaks, worst first. Loosened to `would_do`, they are all met together."""
     found = []
     for kind, seen in operation.readings.items():
@@ -95,30 +95,21 @@ def violations(operation: Operation) -> Table:
         for k in np.flatnonzero(excess > TOLERANCE).tolist():
             value, upper = float(seen.value[k]), bool(seen.value[k] > seen.high[k])
             limit = float((seen.high if upper else seen.low)[k])
-            row = kind.name.lower(), seen.names[k], "max" if upper else "min", limit, value, seen.units[k]
+            row = kind, seen.names[k], "max" if upper else "min", limit, value, seen.units[k]
             found.append((-excess[k], (*row, abs(value - limit), rounded_outward(value, upper))))
-    return table("violations", [row for _, row in sorted(found)])
+    return [row for _, row in sorted(found)]
 
 
-def advice(broken: Table, own_bands: Collection[tuple[str, str]]) -> str:
-    """The loosest limit that each kind needs, in a sentence."""
-    needed: dict[tuple[str, str, str], tuple[float, str]] = {}
-    for kind, name, side, unit, value in zip(
-        *(broken[key] for key in ("kind", "name", "side", "unit", "would_do")), strict=True
-    ):
-        bus = name.partition(".")[0].lower()
-        label = {
-            "voltage": f"bus.{bus}." * ((bus, f"v{side}") in own_bands) + f"v{side}",
-            "unbalance": "unbalance",
-            "exchange": "import_max_kw" if side == "max" else "export_max_kw",
-        }
-        key = label.get(kind, name.partition(" at ")[0]), side, unit
-        value = -value if kind == "exchange" and side == "min" else value
-        loosest = min if side == "min" and kind != "exchange" else max
-        needed[key] = loosest(needed.get(key, (value, name)), (value, name))
+def advice(case: Case, broken: list[tuple]) -> str:
+    """The loosest setting that each kind needs, in a sentence. `broken` is what `violations` gives."""
+    needed: dict[tuple[str, str, str], tuple[float, float]] = {}
+    for kind, name, side, _, _, unit, _, would_do in broken:
+        key, setting = limit_of(kind_named(kind)).setting(case, name, side, would_do)
+        outward = (would_do if side == "max" else -would_do), setting
+        needed[key, side, unit] = max(needed.get((key, side, unit), outward), outward)
     parts = [
         f"{key} = {value:g}{'' if unit in ('pu', 'ratio', 'kW') else ' ' + unit}"
-        for (key, _, unit), (value, _) in needed.items()
+        for (key, _, unit), (_, value) in needed.items()
     ]
     more = f", and {len(parts) - 5} more" if len(parts) > 5 else ""
     return f"The nearest limits that would work: {', '.join(parts[:5])}{more}."

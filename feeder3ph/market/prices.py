@@ -14,14 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Complexes, Indices, Reals
+from feeder3ph.formulation.forms import CurrentModel
+from feeder3ph.formulation.limits import by_row
+from feeder3ph.formulation.model import Model
+from feeder3ph.formulation.program import Kind
+from feeder3ph.formulation.smooth import Basis, Smooth, adjoint
 from feeder3ph.network.model import GROUND
-from feeder3ph.relaxation.model import Model
-from feeder3ph.relaxation.program import Kind
-from feeder3ph.relaxation.smooth import Basis, Smooth, adjoint
+from feeder3ph.support.arrays import Complexes, Indices, Reals
 
-VOLTAGE_KINDS = Kind.VOLTAGE, Kind.UNBALANCE
-CONGESTION_KINDS = Kind.FLOW, Kind.EXCHANGE, Kind.ANGLE
 # Across less than this, as from a neutral to earth, no power can be drawn and there is no price.
 LEAST_VOLTAGE_PU = 0.05
 # A phase shares in supplying a load if it carries this much of what the busiest does.
@@ -47,12 +47,11 @@ class Prices:
         response = ((potentials[:, node] - potentials[:, other]) / np.where(exists, across, 1)).conj()
         objective, voltage, congestion = response[:3]
         energy = np.full(len(node), self.tariff[0])
-        if self.model.has_currents:
+        if len(supplied := response[3:].real):
             # Between two phases, or behind a delta winding, the load is shared. Above the meter it has no supplier.
-            supplied = response[3:].real
             main = (supplied > MAIN_SHARE * supplied.max(axis=0)) & (supplied.sum(axis=0) > 0.5)
             energy = self.tariff @ main / np.maximum(main.sum(axis=0), 1)
-            objective = objective - (self.model.case.objective == "losses")  # the extra load itself is no loss
+            objective = objective - self.model.objective.counted_load
         return np.where(exists, [energy, objective - energy, voltage, congestion], complex(np.nan, np.nan))
 
     def at_nodes(self) -> Complexes:
@@ -63,25 +62,23 @@ class Prices:
 def nodal_prices(model: Model, voltages: Complexes, variables: Reals, multipliers: Reals) -> Prices:
     """`multipliers` are those of the program's rows at a local optimum."""
     program, network, balances = model.program, model.network, 2 * len(model.draws)
-    rows = np.flatnonzero((program.kind == Kind.BALANCE) | ((program.kind >= Kind.VOLTAGE) & (multipliers != 0)))
+    rows = np.flatnonzero((program.kind == Kind.BALANCE) | ((program.kind >= Kind.LIMIT) & (multipliers != 0)))
     basis, free, size = Basis.nodal(model), 2 * model.states, network.size
     smooth, at = Smooth(model, basis, rows), basis.unknowns(model.state(voltages, variables), variables)
     jacobian, per_kw = smooth.jacobian(at)[:, :free], model.unit / network.base_kva
+    of_voltage = by_row(program.kind, lambda limit: limit.component == "voltage", False) > 0
     limits = [
-        (multipliers * np.isin(program.kind, kinds))[rows] @ jacobian for kinds in (VOLTAGE_KINDS, CONGESTION_KINDS)
+        (multipliers * chosen)[rows] @ jacobian for chosen in (of_voltage, ~of_voltage & (program.kind >= Kind.LIMIT))
     ]
     gradients = per_kw * np.array([smooth.gradient(at)[:free], *limits])
-    meter = model.case.meter
-    if meter is not None:
+    if isinstance(model, CurrentModel) and (meter := model.case.meter):
         for shares in model.metered_shares.T:
             weights = np.zeros(len(program.objective), complex)
             weights[model.metered] = shares
             gradients = np.vstack([gradients, smooth.gradient(at, weights)[:free]])
         found = adjoint(sp.vstack([jacobian[:balances], basis.ties]), gradients.T)[balances:].T
         potentials = (found[:, :size] + 1j * found[:, size + 1 : -1]) * model.kirchhoff_scale()
-        return Prices(
-            model, voltages, potentials, (meter.price + 1j * meter.q_price) * (model.case.objective == "cost")
-        )
+        return Prices(model, voltages, potentials, (meter.price + 1j * meter.q_price) * model.case.objective.priced)
 
     # The reference bus plays the substation: its voltage is held, and its own multipliers are the tariff.
     reference, port = network.reference or 0, np.argsort(model.ports.node)

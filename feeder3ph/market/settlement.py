@@ -2,16 +2,10 @@
 
 import numpy as np
 
-from feeder3ph.arrays import Complexes
+from feeder3ph.certify.verify import Operation
 from feeder3ph.market.prices import Prices
-from feeder3ph.methods.verify import Operation
-from feeder3ph.network.model import Network
-from feeder3ph.result import Table, table
-
-
-def terminal_voltages(network: Network, voltages: Complexes) -> Complexes:
-    padded = np.r_[voltages, 0]
-    return padded[[t.node for t in network.terminals]] - padded[[t.other for t in network.terminals]]
+from feeder3ph.network.ports import terminal_voltages
+from feeder3ph.support.arrays import Complexes
 
 
 def prices_of(prices: Prices, pairs: list[tuple[int, int]]) -> Complexes:
@@ -19,7 +13,7 @@ def prices_of(prices: Prices, pairs: list[tuple[int, int]]) -> Complexes:
     return prices.across(node, other, even_adrift=True).sum(axis=0)
 
 
-def settle(prices: Prices, operation: Operation) -> Table:
+def settle(prices: Prices, operation: Operation) -> list[tuple]:
     """Everyone trades at the price across their own terminals, and the grid at its tariff. The operator keeps the
     rest: the surplus from marginal losses, and the rents of the binding limits."""
     case, network = prices.model.case, prices.model.network
@@ -47,5 +41,4 @@ def settle(prices: Prices, operation: Operation) -> Table:
         book(terminal.name, role, -complex(drawn) * network.base_kva, price, np.nan)
     power, paid = (-sum(account[k] for account in accounts.values()) for k in (0, 1))
     accounts["operator", "operator"] = [complex(power), paid, 0.0]
-    rows = [(*key, s.real, s.imag, paid, cost, paid - cost) for key, (s, paid, cost) in accounts.items()]
-    return table("settlement", rows)
+    return [(*key, s.real, s.imag, paid, cost, paid - cost) for key, (s, paid, cost) in accounts.items()]

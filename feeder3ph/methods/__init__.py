@@ -1,1 +1,1 @@
-"""Ways from the relaxation to a dispatch, and their verification."""
+"""Ways to a good point and a first bound. Each is a module with `run(job)`, which `study.options.METHODS` names."""

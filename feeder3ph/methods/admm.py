@@ -7,21 +7,19 @@ multipliers its marginal prices. The ranks first agree on the relaxation, which 
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Complexes, Reals
+from feeder3ph.decomposition.currents import CurrentCoordinates
+from feeder3ph.formulation.guess import Guess, cold_starts, settled
+from feeder3ph.formulation.smooth import Smooth, adjoint
 from feeder3ph.methods.convex_iteration import direction
-from feeder3ph.methods.job import Guess, Job, Outcome
-from feeder3ph.methods.polish import cold_starts, settled
-from feeder3ph.methods.verify import operate
-from feeder3ph.network.powerflow import PowerFlowError
-from feeder3ph.relaxation.currents import CurrentCoordinates
+from feeder3ph.methods.job import Job, Outcome
 from feeder3ph.relaxation.lifting import Lifted
 from feeder3ph.relaxation.relaxed import Point
-from feeder3ph.relaxation.smooth import Basis, Smooth, adjoint
 from feeder3ph.solvers.admm import Boundary, Consensus
 from feeder3ph.solvers.blocks import Request, Solution
 from feeder3ph.solvers.hermitian import bilinear, pack, unpack
+from feeder3ph.support.arrays import Complexes, Reals
 
-STIFFNESS = 0.05  # the first ρ; plain voltages, being stiffer than currents, get ten times this
+STIFFNESS = 0.05  # the first ρ
 REGION_TOLERANCE = 1e-8
 SHARE_FOR_BOUND = 0.6  # of the rounds
 NEARLY = 1e-3  # a residual at which the relaxation's cost can be believed
@@ -35,9 +33,9 @@ def _power_flow(job: Job) -> tuple[Complexes, Complexes]:
     model, coordinates = job.model, job.geometry.coordinates
     guess = settled(model, cold_starts(model)[1])
     state = model.state(guess.voltages, guess.variables)
-    if not model.has_currents:
+    if not isinstance(coordinates, CurrentCoordinates):
         return coordinates.from_state(state), np.zeros(coordinates.ties.shape[0])
-    basis, balances = Basis.of(model, job.geometry), 2 * len(model.draws)
+    basis, balances = job.geometry.basis(model), 2 * len(model.draws)
     smooth, at = Smooth(model, basis, np.arange(balances)), basis.unknowns(state, guess.variables)
     free = basis.ties.shape[1]
     equations = sp.vstack([smooth.jacobian(at)[:, :free], basis.ties])
@@ -90,7 +88,7 @@ class Negotiation:
         self.job, self.relaxation = job, job.relaxation
         self.point = _start(job)
         boundary, start = Boundary(self.point.lifted.problem), self.point.solution
-        stiffness = STIFFNESS * (1 if job.model.has_currents else 10)
+        stiffness = STIFFNESS * job.geometry.coordinates.consensus_scale
         self.consensus = Consensus(boundary, boundary.values(start.x), start.y[boundary.rows], stiffness)
         self.bound, self.failed = -np.inf, False
 
@@ -151,14 +149,6 @@ class Negotiation:
         return False
 
 
-def _own_cost(job: Job, guess: Guess) -> float | None:
-    """What the dispatch that the ranks agreed on costs in a power flow."""
-    try:
-        return operate(job.model, job.model.offers.power(guess.variables), guess.voltages).cost
-    except PowerFlowError:
-        return None
-
-
 def run(job: Job) -> Outcome:
     if job.relaxation.enclosure.empty:
         return Outcome(bound=np.inf)
@@ -173,7 +163,7 @@ def run(job: Job) -> Outcome:
         "rounds": consensus.rounds,
         "overlap_residual": consensus.primal_residual if guesses else None,
         "dual_residual": consensus.dual_residual if guesses else None,
-        "cost": job.ranks.from_first(lambda: _own_cost(job, guesses[0])) if guesses else None,
+        "cost": job.ranks.from_first(lambda: job.judge(job).cost_of(guesses[0])) if guesses else None,
     }
     cause = "a region could not be solved" if talks.failed else "it ran out of rounds"
     cause = "it ran out of time" if job.late() else cause

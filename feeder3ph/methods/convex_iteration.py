@@ -10,19 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from feeder3ph.arrays import Complexes, Mask, Reals
 from feeder3ph.methods.job import Job, Outcome
 from feeder3ph.relaxation.relaxed import Point
 from feeder3ph.solvers.hermitian import pack
 from feeder3ph.solvers.tree import SMALLEST_OBJECTIVE
+from feeder3ph.support.arrays import Complexes, Mask, Reals
 
 # (rank ratio that counts as one, solver tolerance). A start for the polish needs far less than a final answer.
 FINAL, FOR_POLISH = (2e-8, 1e-10), (1e-5, 1e-5)
 FIRST_WEIGHT, HEAVIEST, GROWTH = 0.1, 1e4, 4.0
 # How far a pass moves the problem, for its warm start: the farther from rank one, the farther.
 DISTANCE_PER_RATIO, LEAST_DISTANCE = 0.05, 1e-5
-# In plain voltages, admittances magnify what a rank ratio is worth. Weights and distances are this much larger.
-STIFFER = 300.0
 STALL = 0.25  # a pass that keeps more than this of the rank ratio has stalled
 SETTLED = 2e-6  # relative fall in cost that is not worth another pass
 MAX_PASSES, RESTARTS, STALLS_FOR_POLISH = 60, 3, 2
@@ -78,7 +76,7 @@ def iterate(job: Job, root: Point) -> Point:
     rank_one, tolerance = FOR_POLISH if polish else FINAL
     if root.rank_ratio <= rank_one and (polish or not len(job.model.draws.curved.owner)):
         return root
-    stiffness = 1.0 if job.model.has_currents else STIFFER
+    stiffness = job.geometry.coordinates.penalty_scale
     distance = stiffness * max(DISTANCE_PER_RATIO * root.rank_ratio, LEAST_DISTANCE)
     request = job.request("interior point", tolerance=tolerance, start=root.solution, distance=distance)
     schedule, point, best, before = Schedule(job, stiffness * relaxation.area_shares()), root, root, np.inf

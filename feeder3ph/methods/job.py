@@ -1,55 +1,24 @@
 """What a method is given, and what it hands back."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from feeder3ph.arrays import Complexes, Reals
-from feeder3ph.options import Options
-from feeder3ph.parallel import Deadline, Ranks
+from feeder3ph.formulation.guess import Guess
+from feeder3ph.formulation.model import Model
 from feeder3ph.relaxation.geometry import Geometry
-from feeder3ph.relaxation.model import Model
 from feeder3ph.relaxation.relaxed import Point, Relaxation
-from feeder3ph.result import Progress
 from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver, proves_infeasible
+from feeder3ph.study.options import Options
+from feeder3ph.support.arrays import Reals
+from feeder3ph.support.deadline import Deadline
+from feeder3ph.support.progress import Journal
+from feeder3ph.support.ranks import Ranks
 
 # The first bound is worth two digits more than the finest gap that is commonly asked for.
 BOUND_TOLERANCE = 1e-7
-NEXT_CASE = 1e-4  # how far the next case of a sweep is hoped to be. If it is farther, the solver starts cold
-
-
-class Journal:
-    """Keeps the progress of one solve, and passes it on."""
-
-    def __init__(self, listener: Callable[[Progress], None] | None = None, started: float | None = None) -> None:
-        self.history: list[Progress] = []
-        self._listener, self._started = listener, started or time.perf_counter()
-
-    def note(self, stage: str, step: int | None = None, keep: bool = True, **values: float | None) -> None:
-        known = {name: float(value) for name, value in values.items() if value is not None and isfinite(value)}
-        event = Progress(time.perf_counter() - self._started, stage, step, **known)
-        if keep:
-            self.history.append(event)
-        if self._listener:
-            self._listener(event)
-
-
-class Guess(NamedTuple):
-    """A point that is not yet verified. `multipliers`, of the program's rows, mark it as nearly optimal."""
-
-    variables: Reals
-    voltages: Complexes
-    multipliers: Reals | None = None
-
-    @classmethod
-    def at(cls, point: Point, multipliers: Reals | None = None) -> "Guess":
-        """The nearest rank-one point, by default with its own multipliers. Collective."""
-        if multipliers is None:
-            multipliers = point.multipliers()[: len(point.relaxation.sides)]
-        return cls(point.variables(), point.voltages(), multipliers)
+NEXT_CASE = 1e-4  # how far the next case of a sweep is taken to be. If it is farther, the solver starts cold
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +32,13 @@ class Outcome:
     warnings: tuple[str, ...] = ()
     admm: dict[str, Any] | None = None
 
+    def warned(self, *warnings: str) -> "Outcome":
+        return replace(self, warnings=self.warnings + warnings)
+
     def with_point(self, point: Point, *warnings: str) -> "Outcome":
         """This outcome of the relaxation, with a method's own point put first."""
-        guesses = self.guesses if point is self.root else [Guess.at(point, self.guesses[0].multipliers), *self.guesses]
-        return replace(self, guesses=guesses, rank_ratio=point.rank_ratio, warnings=self.warnings + warnings)
+        guesses = self.guesses if point is self.root else [point.guess(self.guesses[0].multipliers), *self.guesses]
+        return replace(self, guesses=guesses, rank_ratio=point.rank_ratio).warned(*warnings)
 
 
 class Earlier(NamedTuple):
@@ -77,7 +49,18 @@ class Earlier(NamedTuple):
     optimum: Guess | None  # its polished point, if that came straight from the method
 
 
-@dataclass(eq=False)
+class Judge(Protocol):
+    """Verifies guesses and keeps the best, for a method that must know when to stop. `certify` provides it."""
+
+    cost: float  # in units of the program's objective
+
+    def consider(self, guess: Guess, polished: bool = True) -> None: ...
+    def gap(self, bound: float | None) -> float: ...
+    def best_guess(self) -> Guess | None: ...
+    def cost_of(self, guess: Guess) -> float | None: ...
+
+
+@dataclass(frozen=True, eq=False)
 class Job:
     model: Model
     geometry: Geometry
@@ -85,17 +68,27 @@ class Job:
     options: Options
     deadline: Deadline
     journal: Journal
+    judge: Callable[["Job"], Judge]
     earlier: Earlier | None = None
+    # The relaxation, once it is built. The copies that `until` makes share it.
+    _built: list[Relaxation] = field(default_factory=list)
 
     @property
     def ranks(self) -> Ranks:
         return self.geometry.ranks
 
-    @cached_property
+    @property
     def relaxation(self) -> Relaxation:
-        if self.earlier is not None:
-            return self.earlier.root.relaxation.for_model(self.model)
-        return Relaxation(self.model, self.geometry, self.solver)
+        if not self._built:
+            like = self.earlier and self.earlier.root.relaxation
+            self._built.append(
+                like.for_model(self.model) if like else Relaxation(self.model, self.geometry, self.solver)
+            )
+        return self._built[0]
+
+    def until(self, deadline: Deadline) -> "Job":
+        """The same job, for a stage that has a time limit of its own."""
+        return replace(self, deadline=deadline)
 
     def late(self) -> bool:
         """Whether time is up. Collective."""
@@ -128,7 +121,7 @@ class Job:
         if not root.usable:
             return self.unsolved(root.lifted.problem, root.solution)
         self.note("relaxation", bound=root.solution.bound, rank_ratio=root.rank_ratio)
-        return Outcome([Guess.at(root)], root.solution.bound, root.rank_ratio, root)
+        return Outcome([root.guess()], root.solution.bound, root.rank_ratio, root)
 
     def unsolved(self, problem: BlockProblem, solution: Solution) -> Outcome:
         """What is known when a relaxation gave no usable point: that it is infeasible, or a weak bound."""

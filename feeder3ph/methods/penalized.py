@@ -8,9 +8,9 @@ Nothing adapts ε: the point may stay above rank one, or be dearer than it need 
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Reals
 from feeder3ph.methods.job import Job, Outcome
 from feeder3ph.relaxation.relaxed import Relaxation
+from feeder3ph.support.arrays import Reals
 
 # ε, as a share of the case's mean price of real power.
 WEIGHT = 0.1

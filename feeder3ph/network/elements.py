@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Indices, Reals, Sparse
 from feeder3ph.network.model import Branch, Network, Source
+from feeder3ph.support.arrays import Indices, Reals, Sparse
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from random import Random
 
 import numpy as np
 
-from feeder3ph.arrays import Complexes, Indices, Mask
+from feeder3ph.support.arrays import Complexes, Indices, Mask
 
 Pair = tuple[int, int]
 

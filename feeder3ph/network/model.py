@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Complexes, Indices, Mask, Sparse
+from feeder3ph.support.arrays import Complexes, Indices, Mask, Sparse
 
 GROUND = -1
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Complexes, Indices, Mask, Reals, Sparse
 from feeder3ph.network.model import GROUND, Network
+from feeder3ph.support.arrays import Complexes, Indices, Mask, Reals, Sparse
 
 
 def pair(node: int, other: int) -> tuple[int, int]:
@@ -79,3 +79,8 @@ class Ports:
 
     def __len__(self) -> int:
         return len(self.node)
+
+
+def terminal_voltages(network: Network, voltages: Complexes) -> Complexes:
+    padded = np.r_[voltages, 0]
+    return padded[[t.node for t in network.terminals]] - padded[[t.other for t in network.terminals]]

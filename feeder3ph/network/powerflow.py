@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from feeder3ph.arrays import Complexes, Indices, Reals
 from feeder3ph.network.model import Network
 from feeder3ph.network.ports import Ports
+from feeder3ph.support.arrays import Complexes, Indices, Reals
 
 # The error after a step this small is of the order of its square.
 CONVERGED_STEP_PU = 1e-9

@@ -1,1 +1,1 @@
-"""From a case to its quadratic program, and from that to a tree of semidefinite blocks."""
+"""From the exact problem to semidefinite blocks: ranges, discs, cuts and lifting."""

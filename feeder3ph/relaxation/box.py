@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feeder3ph.arrays import Reals
-from feeder3ph.relaxation.model import Model
+from feeder3ph.formulation.model import Model
+from feeder3ph.support.arrays import Reals
 
 
 class Box(NamedTuple):

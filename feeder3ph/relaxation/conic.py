@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Indices, Mask, Reals, Sparse
+from feeder3ph.formulation.program import Program
 from feeder3ph.relaxation.discs import Enclosure
-from feeder3ph.relaxation.program import Program
 from feeder3ph.solvers.blocks import ROUNDING
-from feeder3ph.sparse import real_part, scaled_rows
+from feeder3ph.support.arrays import Indices, Mask, Reals, Sparse
+from feeder3ph.support.sparse import real_part, scaled_rows
 
 
 def _first_entry(matrix: Sparse, labels: Indices) -> Indices:

@@ -14,11 +14,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from feeder3ph.arrays import Complexes, Indices, Reals
+from feeder3ph.formulation.model import Model
+from feeder3ph.formulation.offers import farthest, power_box
+from feeder3ph.formulation.program import Builder, Kind, Program
 from feeder3ph.relaxation.box import Box
-from feeder3ph.relaxation.model import Model
-from feeder3ph.relaxation.offers import farthest, power_box
-from feeder3ph.relaxation.program import Builder, Kind, Program
+from feeder3ph.support.arrays import Complexes, Indices, Reals
 
 SAMPLES = 33
 # Ranges of |u| are kept this wide. A cut then leaves an interior of about 1e-6, which costs the bound less than that.
@@ -57,7 +57,7 @@ def convexify(model: Model, box: Box, linearised_at: Reals | None = None) -> Pro
         builder.on_products(offset + ports, draws.squared[ports], -slope[ports])
         where = builder.variables(model.program.product_site[draws.squared[ports]])
         builder.on_variables(offset + ports, where, -(most - least)[ports])
-    if model.has_currents:
+    if len(draws.current):
         _current_cuts(builder, model, box, grid, room)
     if box.gauged is not None:
         _gauge_cuts(builder, model, box.gauged)

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Complexes, Reals, Sparse
+from feeder3ph.decomposition.coordinates import Coordinates
+from feeder3ph.decomposition.currents import CurrentCoordinates
+from feeder3ph.formulation.model import Model
+from feeder3ph.formulation.offers import farthest, power_box
 from feeder3ph.relaxation.box import Box
-from feeder3ph.relaxation.coordinates import Coordinates
-from feeder3ph.relaxation.currents import CurrentCoordinates
-from feeder3ph.relaxation.model import Model
-from feeder3ph.relaxation.offers import farthest, power_box
 from feeder3ph.relaxation.spread import Spread
+from feeder3ph.support.arrays import Complexes, Reals, Sparse
 
 MAX_ROUNDS = 100
 SETTLED = 0.995  # a round that leaves this much of the radii is the last
@@ -88,9 +88,9 @@ class Discs:
             power, swing = load - (least + most) / 2, abs(most - least) / 2 + drift
             with np.errstate(all="ignore"):
                 inverse, blur = _inverse(across, reach, low, high)
-            offered = abs(power) * blur + swing * np.minimum(abs(inverse) + blur, 1 / low) + abs(draws.lent) * reach
-            plain = (farthest(load - most, load - least) + drift) / low + abs(draws.lent) * high
-            centre = np.where(offered < plain, (power * inverse).conj() - draws.lent * across, 0)
+            offered = abs(power) * blur + swing * np.minimum(abs(inverse) + blur, 1 / low) + abs(draws.earthing) * reach
+            plain = (farthest(load - most, load - least) + drift) / low + abs(draws.earthing) * high
+            centre = np.where(offered < plain, (power * inverse).conj() - draws.earthing * across, 0)
             offered, before = np.minimum(offered, plain), radius @ draws.rating
             current, radius = np.where(offered < radius, centre, current), np.minimum(offered, radius)
             point, radii = coordinates.from_currents(current), self._spread(radius) + SAFETY_PU

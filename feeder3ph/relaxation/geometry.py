@@ -1,26 +1,33 @@
 """What depends on the network and its ports alone, and so outlives a change of prices or of ranges."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from feeder3ph.parallel import Ranks
-from feeder3ph.relaxation.areas import Layout
-from feeder3ph.relaxation.coordinates import Coordinates, clique_coordinates
-from feeder3ph.relaxation.currents import current_coordinates
+from feeder3ph.decomposition.areas import Layout
+from feeder3ph.decomposition.coordinates import Coordinates, clique_coordinates
+from feeder3ph.decomposition.currents import current_coordinates
+from feeder3ph.formulation.forms import CurrentModel, VoltageModel
+from feeder3ph.formulation.model import Model
+from feeder3ph.formulation.smooth import Basis
 from feeder3ph.relaxation.discs import Discs
 from feeder3ph.relaxation.lifting import Lifter
-from feeder3ph.relaxation.model import Model
-from feeder3ph.sparse import same
+from feeder3ph.support.ranks import Ranks
+from feeder3ph.support.sparse import same
 from partition.greedy import Shape, elimination_work, solver_work
 from partition.placement import Placement, place
+
+COORDINATES: dict[type[Model], Callable[[Model, Layout], Coordinates]] = {
+    CurrentModel: current_coordinates,
+    VoltageModel: clique_coordinates,
+}
 
 
 class Geometry:
     def __init__(self, model: Model, layout: Layout, ranks: Ranks, coordinates: Coordinates | None = None) -> None:
         self.layout, self.ranks, self._model = layout, ranks, model
-        build = current_coordinates if model.has_currents else clique_coordinates
-        self.coordinates: Coordinates = coordinates or build(model, layout)
+        self.coordinates: Coordinates = coordinates or COORDINATES[type(model)](model, layout)
         self.area = layout.site_area[model.program.product_site]
         self.left, self.right = (
             self.coordinates.express(f, self.area) for f in (model.program.left, model.program.right)
@@ -40,6 +47,9 @@ class Geometry:
             and all(same(getattr(model.program, name), getattr(mine.program, name)) for name in ("left", "right"))
             and same(model.offer_port[model.offers.owner], mine.offer_port[mine.offers.owner])
         )
+
+    def basis(self, model: Model) -> Basis:
+        return self.coordinates.basis(model, self.left, self.right)
 
     @cached_property
     def discs(self) -> Discs:

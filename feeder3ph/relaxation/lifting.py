@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Complexes, Indices, Mask, Reals, Sparse
-from feeder3ph.parallel import Ranks
+from feeder3ph.decomposition.coordinates import Coordinates
+from feeder3ph.formulation.program import Program
 from feeder3ph.relaxation.conic import ConicRows
-from feeder3ph.relaxation.coordinates import Coordinates
 from feeder3ph.relaxation.discs import Enclosure
-from feeder3ph.relaxation.program import Program
 from feeder3ph.solvers.blocks import BlockProblem, Link
 from feeder3ph.solvers.hermitian import bilinear, congruence, starts
-from feeder3ph.sparse import placed, real_part, widened
+from feeder3ph.support.arrays import Complexes, Indices, Mask, Reals, Sparse
+from feeder3ph.support.ranks import Ranks
+from feeder3ph.support.sparse import placed, real_part, widened
 from partition.placement import Placement
 
 

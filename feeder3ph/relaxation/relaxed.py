@@ -6,19 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
-from feeder3ph.arrays import Complexes, Indices, Mask, Reals
+from feeder3ph.formulation.guess import Guess
+from feeder3ph.formulation.model import Model
+from feeder3ph.formulation.program import Program
 from feeder3ph.relaxation import screening
 from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.cuts import convexify
 from feeder3ph.relaxation.discs import Enclosure
 from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.lifting import Lifted
-from feeder3ph.relaxation.model import Model
-from feeder3ph.relaxation.program import Program
 from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver
 from feeder3ph.solvers.hermitian import by_order, pack, unpack
 from feeder3ph.solvers.tree import TreeSolver
-from feeder3ph.sparse import same
+from feeder3ph.support.arrays import Complexes, Indices, Mask, Reals
+from feeder3ph.support.sparse import same
 
 # A left-out limit counts as broken beyond this. Where limits are dear, even a small excess moves the bound.
 BROKEN = 2e-7
@@ -90,6 +91,12 @@ class Point:
         vectors = [found[area] for area in range(len(found))]
         return self.relaxation.geometry.coordinates.voltages(vectors, self.relaxation.model.network)
 
+    def guess(self, multipliers: Reals | None = None) -> Guess:
+        """The nearest rank-one point, by default with its own multipliers."""
+        if multipliers is None:
+            multipliers = self.multipliers()[: len(self.relaxation.sides)]
+        return Guess(self.variables(), self.voltages(), multipliers)
+
 
 class Relaxation:
     """The relaxation over one box. The limits that it carries only grow."""
@@ -123,14 +130,7 @@ class Relaxation:
 
     def area_shares(self) -> Reals:
         """For each of this rank's areas, the share of the case's power that it handles."""
-        model, layout = self.model, self.geometry.layout
-        if not model.has_currents:
-            return np.full(len(self.lifter.areas), 1 / len(layout))
-        area = layout.node_area[model.ports.node[model.draws.port]]
-        below = np.bincount(area, model.draws.rating, len(layout)).tolist()
-        for child in range(len(layout) - 1, 0, -1):
-            below[layout.parent[child]] += below[child]
-        return np.maximum(below, 1e-6 * model.total_rating)[self.lifter.areas] / model.total_rating
+        return self.geometry.coordinates.power_shares(self.model)[self.lifter.areas]
 
     def sides_of(self, program: Program) -> Mask:
         """The sides carried of a program that adds cuts, which are upper limits, to the model's."""

@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from feeder3ph.arrays import Indices, Mask, Reals
+from feeder3ph.formulation.limits import by_row, kind_count, kind_named
+from feeder3ph.formulation.model import Model
+from feeder3ph.formulation.program import Program
 from feeder3ph.relaxation.discs import Enclosure
-from feeder3ph.relaxation.model import Model
-from feeder3ph.relaxation.program import Kind, Program
+from feeder3ph.support.arrays import Indices, Mask, Reals
 
-# The kinds that can have a row for every node or conductor, each within one area, and how close to its limit such a
-# row must be, at a typical operating point, to be carried from the start: 2% in voltage, 30% in flow and unbalance.
-NUMEROUS = {Kind.VOLTAGE: 0.04, Kind.FLOW: 0.5, Kind.UNBALANCE: 0.5}
-# How many of them an area takes at a time, for each kind, phase and side.
+# How many limits an area takes at a time, for each kind, phase and side.
 AT_A_TIME = 3
+
+
+def _margins(program: Program) -> Reals:
+    """How close to its end each row must be, at a typical point, to be carried. Infinite for those that always are."""
+    return by_row(program.kind, lambda limit: limit.relaxed_margin, np.inf)
 
 
 def excess(program: Program, values: Reals) -> Reals:
@@ -23,21 +26,21 @@ def can_bind(program: Program, enclosure: Enclosure) -> Mask:
     """(rows, 2): the sides of inequalities that the enclosure reaches."""
     centre = program.on_products @ enclosure.centre + program.constant
     radius = abs(program.on_products) @ enclosure.radius
-    radius[np.isnan(radius) | ~np.isin(program.kind, list(NUMEROUS))] = np.inf
+    radius[np.isnan(radius) | np.isinf(_margins(program))] = np.inf
     highest = np.where(program.circle, (abs(centre) + radius) ** 2, centre.real + radius)
     return np.c_[centre.real - radius < program.low, highest > program.high] & (program.low < program.high)[:, None]
 
 
 def neighbourhoods(model: Model, site_area: Indices) -> Indices:
-    """For each row of a numerous kind, a label shared by those of its kind, area and phase. -1 for other rows."""
+    """For each row that may wait, a label shared by those of its kind, area and phase. -1 for other rows."""
     program = model.program
-    rows = np.flatnonzero(np.isin(program.kind, list(NUMEROUS)))
+    rows = np.flatnonzero(np.isfinite(_margins(program)))
     product = program.on_products.indices[program.on_products.indptr[rows]]
     # A form's last node tells the phase. A form without nodes, of a conductor that carries nothing, may get any.
     node = program.left.indices[np.maximum(program.left.indptr[product + 1] - 1, 0)]
     phase = np.r_[model.network.node_phase % 4, 0][np.minimum(node, model.network.size)]
     labels = np.full(len(program.kind), -1)
-    labels[rows] = (site_area[program.product_site[product]] * len(Kind) + program.kind[rows]) * 4 + phase
+    labels[rows] = (site_area[program.product_site[product]] * kind_count() + program.kind[rows]) * 4 + phase
     return labels
 
 
@@ -54,23 +57,24 @@ def worst_few(badness: Reals, neighbourhood: Indices) -> Mask:
 
 def closeness(program: Program, values: Reals) -> Reals:
     """(rows, 2): positive for the sides that are near or beyond their limit."""
-    near = np.zeros(len(Kind))
-    near[list(NUMEROUS)] = list(NUMEROUS.values())
-    return np.maximum(excess(program, values) + near[program.kind, None], 0)
+    near = np.nan_to_num(_margins(program), posinf=0)
+    return np.maximum(excess(program, values) + near[:, None], 0)
 
 
 def first_choice(model: Model, possible: Mask, neighbourhood: Indices) -> Mask:
     """The sides to start with. The cuts already hold the voltage at every port without an offer within its limits,
     so a feeder carries those at the offers, and those that are close in the file's own solution."""
     program, draws = model.program, model.draws
-    if not model.has_currents:
+    if not model.follows_dispatch:
         return possible
     idle = np.zeros(len(program.linear))
     values = program.row_values(program.products(model.state(model.network.voltages, idle)), idle)
-    offered = (program.kind == Kind.VOLTAGE) & np.isin(program.subject, draws.squared[np.diff(draws.supply.indptr) > 0])
-    certain = (offered | ~np.isin(program.kind, list(NUMEROUS)))[:, None]
+    of_voltage, margins = program.kind == kind_named("voltage"), _margins(program)[:, None]
+    offered = of_voltage & np.isin(program.subject, draws.squared[np.diff(draws.supply.indptr) > 0])
+    certain = offered[:, None] | np.isinf(margins)
     # Wherever the offers take the voltages, those that are now the most extreme reach their limits first.
-    beyond, voltage = excess(program, values), (program.kind == Kind.VOLTAGE)[:, None] & possible
-    extreme = np.where(voltage, beyond - beyond.max(axis=0, where=voltage, initial=-1.0) + NUMEROUS[Kind.VOLTAGE], 0)
+    beyond, voltage = excess(program, values), of_voltage[:, None] & possible
+    extreme = np.where(voltage, beyond - beyond.max(axis=0, where=voltage, initial=-1.0), -np.inf)
+    extreme += margins[of_voltage].max(initial=0)
     likely = np.maximum(closeness(program, values) * possible, extreme)
     return possible & (certain | worst_few(likely, neighbourhood))

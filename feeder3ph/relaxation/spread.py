@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from feeder3ph.arrays import Complexes, Indices, Reals
-from feeder3ph.relaxation.areas import members
-from feeder3ph.relaxation.currents import CurrentCoordinates
-from feeder3ph.sparse import placed
+from feeder3ph.decomposition.areas import members
+from feeder3ph.decomposition.currents import CurrentCoordinates
+from feeder3ph.support.arrays import Complexes, Indices, Reals
+from feeder3ph.support.sparse import placed
 
 # A further direction is worth keeping while it would take this share of the whole out of the ball.
 WORTH_A_DIRECTION = 2e-3

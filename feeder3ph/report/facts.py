@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from feeder3ph.report.wording import counted, figure, fixed, percent, places_for, shortened, units
-from feeder3ph.result import Result
+from feeder3ph.report.wording import counted, figure, fixed, percent, places_for, shortened
+from feeder3ph.results.record import Record
 
 Row = dict[str, Any]
 NEUTRAL_PU = 0.5  # a node with no lower limit that lies below this is a neutral
@@ -25,7 +25,7 @@ class Listing(NamedTuple):
     names: int = 1
 
 
-def limited_points(result: Result) -> list[Row]:
+def limited_points(result: Record) -> list[Row]:
     """The phase nodes and node pairs that have voltage limits; if none has, every live phase node.
 
     That leaves out neutrals, the voltages to earth of an ungrounded section, and whatever lies above the meter.
@@ -35,7 +35,7 @@ def limited_points(result: Result) -> list[Row]:
     return [row for row in live if row["v_min_pu"] is not None or row["v_max_pu"] is not None] or live
 
 
-def priced_points(result: Result) -> list[Row]:
+def priced_points(result: Record) -> list[Row]:
     """The limited points that have a price, but for the pairs whose nodes are both among them."""
     points = [point for point in limited_points(result) if point["price_p"] is not None]
     nodes = {(point["bus"], point["phase"]) for point in points if "other_phase" not in point}
@@ -72,19 +72,19 @@ def _span(label: str, points: list[Row], column: str, unit: str, remark: str = "
     return [Fact(label, f"{fixed(low[column], 4)} to {fixed(high[column], 4)} {unit}", where)]
 
 
-def headline(result: Result) -> list[Fact]:
+def headline(result: Record) -> list[Fact]:
     """Cost, bound, gap and the ranges of voltage and price: those that exist."""
-    unit, points = units(result.objective), limited_points(result)
+    objective, points = result._objective, limited_points(result)
     places = places_for([result.cost, result.lower_bound], 7, least=2)
-    amounts = (unit.objective, result.cost), ("Lower bound", result.lower_bound)
-    facts = [Fact(label, f"{fixed(value, places)} {unit.cost}") for label, value in amounts if value is not None]
+    amounts = (objective.title, result.cost), ("Lower bound", result.lower_bound)
+    facts = [Fact(label, f"{fixed(value, places)} {objective.unit}") for label, value in amounts if value is not None]
     if result.gap is not None:
         facts.append(Fact("Gap", percent(result.gap)))
     facts += _span("Voltage", points, "v_pu", "pu", ", with the limits loosened" if result.cost is None else "")
-    return facts + _span("Price", points, "price_p", unit.price)
+    return facts + _span("Price", points, "price_p", objective.price_unit)
 
 
-def checks(result: Result) -> list[Fact]:
+def checks(result: Record) -> list[Fact]:
     """How the result was reached, and how well it was confirmed."""
     size = f"{counted(result.areas, 'area')}, {counted(result.ranks, 'rank')}"
     solver = "" if result.method == "local" else f"solver {result.solver}, "
@@ -109,15 +109,15 @@ def _limit(row: Row) -> list[str]:
     return [str(row["kind"]), shortened(row["name"], 60), str(row["side"]), str(row["unit"]), figure(row["limit"])]
 
 
-def binding(result: Result, of_offers: bool = False) -> Listing:
+def binding(result: Record, of_offers: bool = False) -> Listing:
     """The network's binding limits, or the offers' own."""
     rows = [row for row in result._rows("binding") if (row["kind"] == "der") == of_offers]
-    cost = units(result.objective).cost
+    cost = result._objective.unit
     body = [[*_limit(row), f"{figure(row['shadow_price'], 4)} {cost} per {row['unit']}"] for row in rows]
     return Listing(("kind", "where", "side", "unit", "limit", "shadow price"), body, names=4)
 
 
-def violations(result: Result) -> Listing:
+def violations(result: Record) -> Listing:
     rows = [
         [*_limit(row), figure(row["value"]), figure(row["shortfall"], 3), figure(row["would_do"])]
         for row in result._rows("violations")
@@ -138,7 +138,7 @@ def total(rows: list[Row], column: str) -> float | None:
     return None if None in values else sum(values)
 
 
-def accounts(result: Result, by_role: bool) -> Listing:
+def accounts(result: Record, by_role: bool) -> Listing:
     """The settlement: totals for each role, or each participant with the largest payments first."""
     rows, columns = result._rows("settlement"), ("p_kw", "payment", "cost", "surplus")
     if by_role:
@@ -156,7 +156,7 @@ def accounts(result: Result, by_role: bool) -> Listing:
     return Listing([*titles, "supplies, kW", "receives, $/h", "cost, $/h", "surplus, $/h"], body, len(titles))
 
 
-def dispatch(result: Result, each_phase: bool) -> Listing:
+def dispatch(result: Record, each_phase: bool) -> Listing:
     """Each phase in the study's order, or each DER's total with the largest first."""
     rows = result._rows("dispatch")
     groups = [[row] for row in rows] if each_phase else list(grouped(rows, "der").values())
@@ -171,10 +171,10 @@ def dispatch(result: Result, each_phase: bool) -> Listing:
         for group in groups
     ]
     header = ["DER", "bus", "phase" if each_phase else "phases", "kW", "kvar"]
-    return Listing(header + [f"price, {units(result.objective).price}"] * priced, body, names=3)
+    return Listing(header + [f"price, {result._objective.price_unit}"] * priced, body, names=3)
 
 
-def dispatch_total(result: Result) -> str:
+def dispatch_total(result: Record) -> str:
     rows = result._rows("dispatch")
     p_kw, q_kvar = (fixed(total(rows, column), 1) for column in ("p_kw", "q_kvar"))
     return f"{counted(len(grouped(rows, 'der')), 'DER')}, net {p_kw} kW and {q_kvar} kvar"

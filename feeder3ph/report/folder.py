@@ -6,10 +6,10 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from feeder3ph.errors import InputError
-from feeder3ph.io.output import Place, check_writable, encoded, write_new, writing
-from feeder3ph.io.results import RESULT_FILE, SCRIPT_FILE, to_csv, to_json
-from feeder3ph.result import COLUMNS, Result
+from feeder3ph.results.record import COLUMNS, Record
+from feeder3ph.results.stored import RESULT_FILE, SCRIPT_FILE, to_csv, to_json
+from feeder3ph.support.errors import InputError
+from feeder3ph.support.files import Place, check_writable, encoded, write_new, writing
 
 REPORT_FILE = "report.html"
 # result.json goes first and comes last, so a folder that has it has all the rest, from the same result.
@@ -31,7 +31,7 @@ def check_folder(folder: Place) -> None:
         )
 
 
-def _contents(result: Result) -> dict[str, bytes]:
+def _contents(result: Record) -> dict[str, bytes]:
     from feeder3ph.report.result_page import result_report
 
     texts = {f"{name}.csv": to_csv(columns, result._rows(name)) for name, columns in COLUMNS.items()}
@@ -42,7 +42,7 @@ def _contents(result: Result) -> dict[str, bytes]:
     return files
 
 
-def save(result: Result, folder: Place) -> None:
+def save(result: Record, folder: Place) -> None:
     """Write the folder. An earlier result there stays whole until every new file is on the disk."""
     check_folder(folder)
     if os.path.realpath(Path(folder, SCRIPT_FILE)) in result._feeder_scripts:

@@ -5,17 +5,16 @@ from matplotlib.ticker import MaxNLocator
 
 from feeder3ph.report import canvas
 from feeder3ph.report.canvas import COLOURS, label
-from feeder3ph.report.wording import units
-from feeder3ph.result import Result
+from feeder3ph.results.record import Record
 
 
-def convergence(result: Result) -> Figure:
+def convergence(result: Record) -> Figure:
     """A panel for each measure that the history has, against the steps of the whole solve."""
-    history, unit = result._table("history"), units(result.objective)
+    history, objective = result._table("history"), result._objective
     measures = {
         "Residual": ["residual"],
         "Rank ratio": ["rank_ratio"],
-        f"{unit.objective} (●) and bound (▲), {unit.cost}": ["cost", "lower_bound"],
+        f"{objective.title} (●) and bound (▲), {objective.unit}": ["cost", "lower_bound"],
     }
     measures = {title: keys for title, keys in measures.items() if any(any(history[key]) for key in keys)}
     if not measures:

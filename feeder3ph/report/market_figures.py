@@ -7,8 +7,7 @@ from matplotlib.figure import Figure
 from feeder3ph.report import canvas, facts
 from feeder3ph.report.canvas import COLOURS, INK, MUTED, label
 from feeder3ph.report.facts import Row
-from feeder3ph.report.wording import units
-from feeder3ph.result import Result
+from feeder3ph.results.record import Record
 
 PARTS = {"loss": COLOURS[4], "voltage": COLOURS[3], "congestion": COLOURS[5]}
 MOST_BARS = 20
@@ -37,7 +36,7 @@ def _stack(axes: Axes, points: list[Row]) -> None:
         axes.set_xlabel("Buses, by energy and then price" if np.ptp(values["energy"]) else "Buses, cheapest first")
 
 
-def price_components(result: Result) -> Figure:
+def price_components(result: Record) -> Figure:
     phases = facts.by_phase(facts.priced_points(result))
     if not phases:
         return canvas.empty("This result has no prices.")
@@ -48,7 +47,7 @@ def price_components(result: Result) -> Figure:
         axes.set_title(f"Phase {phase}", loc="left", fontsize=10)
     for axes in panels[len(phases) :]:
         axes.remove()
-    panels[0].set_ylabel(label(f"Price, {units(result.objective).price}"))
+    panels[0].set_ylabel(label(f"Price, {result._objective.price_unit}"))
     canvas.legend(figure)
     return figure
 
@@ -66,7 +65,7 @@ def _bar_panels(names: list[str], of: int, titles: list[str]) -> tuple[Figure, l
     return figure, panels
 
 
-def dispatch(result: Result) -> Figure:
+def dispatch(result: Record) -> Figure:
     ders = facts.grouped(result._rows("dispatch"), "der")
     if not ders:
         return canvas.empty("This result dispatches nothing.")
@@ -86,7 +85,7 @@ def dispatch(result: Result) -> Figure:
     return figure
 
 
-def settlement(result: Result) -> Figure:
+def settlement(result: Record) -> Figure:
     """The loads are one bar. Surplus has a panel of its own, since it is small beside the payments."""
     rows = result._rows("settlement")
     if not rows:

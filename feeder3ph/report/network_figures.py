@@ -11,13 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from matplotlib.transforms import Bbox
 
-from feeder3ph.arrays import Complexes, Reals
 from feeder3ph.report import canvas, facts
 from feeder3ph.report.canvas import ALARM, FAINT, INK, MOST_VECTOR_POINTS, label
 from feeder3ph.report.facts import Row
 from feeder3ph.report.layout import Layout
-from feeder3ph.report.wording import units
-from feeder3ph.result import Result
+from feeder3ph.results.record import Record
+from feeder3ph.support.arrays import Complexes, Reals
 
 MOST_NAMED_BUSES, NAME_POINTS = 40, 8
 LEAST_COLOUR_RANGE = 1e-4  # so that rounding error is not spread over the whole scale
@@ -27,7 +26,7 @@ def _xy(positions: Complexes) -> Reals:
     return np.stack([positions.real, positions.imag], axis=-1)
 
 
-def _colouring(result: Result, layout: Layout, colour: str, phase: int | str | None) -> tuple[Reals, str]:
+def _colouring(result: Record, layout: Layout, colour: str, phase: int | str | None) -> tuple[Reals, str]:
     """A value for each bus, NaN where it has none, and what the values are."""
     price = colour == "price"
     points = facts.priced_points(result) if price else facts.limited_points(result)
@@ -38,10 +37,10 @@ def _colouring(result: Result, layout: Layout, colour: str, phase: int | str | N
             bus = layout.index[point["bus"]]
             values[bus] = pick(values[bus], point["price_p" if price else "v_pu"])
     which = f"phase {phase}" if phase else f"{'lowest' if colour == 'voltage' else 'highest'} of each bus"
-    return values, f"Price, {units(result.objective).price} ({which})" if price else f"Voltage, pu ({which})"
+    return values, f"Price, {result._objective.price_unit} ({which})" if price else f"Voltage, pu ({which})"
 
 
-def _mark_buses(axes: Axes, result: Result, layout: Layout, size: float) -> None:
+def _mark_buses(axes: Axes, result: Record, layout: Layout, size: float) -> None:
     at = layout.positions
     ders = sorted({layout.index[bus] for bus in result._table("dispatch")["bus"] if bus in layout.index})
     ring: dict[str, Any] = {"facecolors": "none", "edgecolors": INK, "linewidths": 1.1, "zorder": 4}
@@ -64,7 +63,7 @@ def _name_buses(axes: Axes, layout: Layout) -> None:
             axes.annotate(text, tuple(at[bus]), (7, 8), textcoords="offset points", fontsize=NAME_POINTS, color=INK)
 
 
-def feeder_map(result: Result, layout: Layout, colour: str, phase: int | str | None = None) -> Figure:
+def feeder_map(result: Record, layout: Layout, colour: str, phase: int | str | None = None) -> Figure:
     """The first axes hold the map. They lie in the same place whatever the colouring."""
     if not layout.index:
         return canvas.empty("This result does not list its buses.")
@@ -113,7 +112,7 @@ def _draw_limits(axes: Axes, points: list[Row], layout: Layout) -> None:
             axes.axhline(points[0][column], color=ALARM, linestyle="--", linewidth=1, label="limit")
 
 
-def voltage_profile(result: Result, layout: Layout) -> Figure:
+def voltage_profile(result: Record, layout: Layout) -> Figure:
     points = [point for point in facts.limited_points(result) if point["bus"] in layout.index]
     if not points:
         return canvas.empty("This result has no voltages.")

@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 from feeder3ph.report import facts, history_figure, market_figures, network_figures, page
 from feeder3ph.report.layout import Layout
 from feeder3ph.report.page import folded, paragraph, picture, section, table
-from feeder3ph.report.wording import counted, fixed, shortened, units
-from feeder3ph.result import Result
+from feeder3ph.report.wording import counted, fixed, shortened
+from feeder3ph.results.record import Record
 
 LOOSENED = "These voltages belong to the nearest dispatch, which needs the limits loosened. They are not a solution."
 
 
-def _readouts(result: Result, layout: Layout, drawn: Figure) -> str:
+def _readouts(result: Record, layout: Layout, drawn: Figure) -> str:
     """A clear layer over a map that has been drawn, which gives a bus's figures when the pointer rests on it."""
-    points, unit = facts.grouped(facts.limited_points(result), "bus"), units(result.objective).price
+    points, unit = facts.grouped(facts.limited_points(result), "bus"), result._objective.price_unit
     width, height = drawn.bbox.size
     spots = drawn.axes[0].transData.transform(np.c_[layout.positions.real, layout.positions.imag])
     lines: dict[tuple[int, int], list[str]] = {}
@@ -34,7 +34,7 @@ def _readouts(result: Result, layout: Layout, drawn: Figure) -> str:
     return f'<svg viewBox="0 0 {width:g} {height:g}" aria-hidden="true">{"".join(circles)}</svg>'
 
 
-def _map(result: Result, layout: Layout) -> str:
+def _map(result: Record, layout: Layout) -> str:
     phases = list(facts.by_phase(facts.priced_points(result)))
     views: dict[str, tuple[str, str | None]] = {"Price": ("price", None)} if phases else {}
     if len(phases) > 1:
@@ -60,7 +60,7 @@ def _map(result: Result, layout: Layout) -> str:
     )
 
 
-def _market(result: Result) -> Iterator[str]:
+def _market(result: Record) -> Iterator[str]:
     if facts.priced_points(result):
         yield section(
             "Price components",
@@ -91,7 +91,7 @@ def _market(result: Result) -> Iterator[str]:
         )
 
 
-def _sections(result: Result) -> Iterator[str]:
+def _sections(result: Record) -> Iterator[str]:
     headline, layout = sorted(facts.headline(result), key=lambda fact: fact.label != "Gap"), Layout.of(result)
     yield page.header(result.status, result.status, result.feeder, paragraph(result.message), page.tiles(headline))
     if violations := table(facts.violations(result), "violations.csv"):
@@ -112,6 +112,6 @@ def _sections(result: Result) -> Iterator[str]:
     yield section("Convergence and checks", steps, page.tiles(facts.checks(result)))
 
 
-def result_report(result: Result) -> str:
+def result_report(result: Record) -> str:
     with page.drawing():
         return page.document(f"{result.feeder}: {result.status}", _sections(result))

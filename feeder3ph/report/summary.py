@@ -5,7 +5,7 @@ import textwrap
 from feeder3ph.report import facts
 from feeder3ph.report.facts import Fact, Listing
 from feeder3ph.report.wording import printable
-from feeder3ph.result import Result
+from feeder3ph.results.record import Record
 
 WIDTH = 100
 MOST_ROWS = 12  # of one table
@@ -34,7 +34,7 @@ def _table(title: str, listing: Listing, file: str) -> list[str]:
     return lines
 
 
-def summary(result: Result) -> str:
+def summary(result: Record) -> str:
     """The verdict first, then what an engineer asks next. No final newline."""
     each_phase = len(result._table("dispatch")["der"]) <= MOST_ROWS
     binding = _table("Binding network limits", facts.binding(result), "binding")

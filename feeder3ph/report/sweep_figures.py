@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from feeder3ph.arrays import Reals
 from feeder3ph.report import canvas, facts
 from feeder3ph.report.canvas import ALARM, COLOURS, MOST_VECTOR_POINTS, MUTED, label
 from feeder3ph.report.facts import Row
 from feeder3ph.report.wording import figure as written
-from feeder3ph.report.wording import units
+from feeder3ph.study.objectives import COST, Objective
+from feeder3ph.support.arrays import Reals
 
 MOST_NAMED_SCENARIOS = 20
 
@@ -92,9 +92,9 @@ def _finish(figure: Figure, axes: Axes, axis: Axis, title: str) -> Figure:
     return figure
 
 
-def cost(rows: list[Row], axis: Axis, objective: str | None) -> Figure:
+def cost(rows: list[Row], axis: Axis, objective: Objective | None) -> Figure:
     """If the `objective` is not known, then neither is the unit."""
-    costs, unit = {row["scenario"]: row.get("cost") for row in rows}, units(objective or "cost")
+    costs, shown = {row["scenario"]: row.get("cost") for row in rows}, objective or COST
     if not any(map(_is_number, costs.values())):
         return canvas.empty("No scenario has a dispatch.")
     figure, (axes,) = canvas.panels(3.8)
@@ -103,12 +103,12 @@ def cost(rows: list[Row], axis: Axis, objective: str | None) -> Figure:
         for (name, curve), colour in zip(axis.curves.items(), COLOURS, strict=False):
             _plot(axes, axis, _trace([curve], costs), colour, label(name, 36))
     else:
-        _plot(axes, axis, _trace(curves, costs), COLOURS[0], unit.objective.lower())
+        _plot(axes, axis, _trace(curves, costs), COLOURS[0], shown.title.lower())
     # Where a scenario is optimal its bound would hide under its cost.
     bounds = {row["scenario"]: row.get("lower_bound") for row in rows if row.get("status") == "feasible"}
     if any(map(_is_number, bounds.values())):
         axes.plot(*_trace(curves, bounds), "_", color=MUTED, label="bound, if not optimal")
-    return _finish(figure, axes, axis, f"{unit.objective}, {unit.cost}" if objective else "Objective")
+    return _finish(figure, axes, axis, f"{shown.title}, {shown.unit}" if objective else "Objective")
 
 
 def dispatch(dispatch_rows: list[Row], axis: Axis) -> Figure:

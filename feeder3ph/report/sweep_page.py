@@ -4,15 +4,16 @@ from collections import Counter
 
 from feeder3ph.report import page, sweep_figures
 from feeder3ph.report.facts import Fact, Listing, Row
-from feeder3ph.report.wording import counted, figure, fixed, percent, places_for, shortened, units
-from feeder3ph.result import plain
+from feeder3ph.report.wording import counted, figure, fixed, percent, places_for, shortened
+from feeder3ph.results.record import plain
+from feeder3ph.study.objectives import Objective
 
 MOST_AXES = 4
 SOLVED = "optimal", "feasible"
 
 
-def _header(rows: list[Row], swept: list[str], title: str, objective: str) -> str:
-    unit, statuses = units(objective), Counter(row["status"] for row in rows)
+def _header(rows: list[Row], swept: list[str], title: str, objective: Objective) -> str:
+    statuses = Counter(row["status"] for row in rows)
     solved = [row for row in rows if row.get("cost") is not None]
     listed = [Fact(str(status).capitalize(), f"{count:,}") for status, count in statuses.most_common()]
     if gaps := [row["gap"] for row in solved if row.get("gap") is not None]:
@@ -20,28 +21,28 @@ def _header(rows: list[Row], swept: list[str], title: str, objective: str) -> st
         listed.append(Fact("Widest gap", percent(max(gaps)), f"{without:,} more without a gap" if without else ""))
     for name, pick in (("Lowest", min), ("Highest", max)) if solved else ():
         row = pick(solved, key=lambda row: row["cost"])
-        value = f"{figure(row['cost'], 7)} {unit.cost}"
-        listed.append(Fact(f"{name} {unit.objective.lower()}", value, shortened(row["scenario"])))
+        value = f"{figure(row['cost'], 7)} {objective.unit}"
+        listed.append(Fact(f"{name} {objective.title.lower()}", value, shortened(row["scenario"])))
     tone = "failed" if not solved else "optimal" if statuses["optimal"] == len(rows) else "feasible"
     about = counted(len(rows), "scenario") + (f", sweeping {', '.join(swept)}." if swept else ".")
     verdict = f"{statuses['optimal']:,} of {len(rows):,} optimal"
     return page.header(tone, verdict, title, page.paragraph(about), page.tiles(listed))
 
 
-def _plots(rows: list[Row], dispatch_rows: list[Row], swept: list[str], objective: str) -> str:
+def _plots(rows: list[Row], dispatch_rows: list[Row], swept: list[str], objective: Objective) -> str:
     numeric = sweep_figures.numeric_columns(rows, swept)[:MOST_AXES]
     views = {}
     for column in dict.fromkeys([sweep_figures.best_column(rows, swept), *numeric, None]):
         axis, name = sweep_figures.axis_for(rows, swept, column), column or "scenario"
         views[f"Against {name}"] = page.picture(
-            sweep_figures.cost(rows, axis, objective), f"{units(objective).objective} against {name}"
+            sweep_figures.cost(rows, axis, objective), f"{objective.title} against {name}"
         ) + page.picture(sweep_figures.dispatch(dispatch_rows, axis), f"Dispatch against {name}")
     note = page.paragraph("A line joins scenarios that differ in nothing else.")
-    return page.section(f"{units(objective).objective} and dispatch", note, page.tabs("axis", views))
+    return page.section(f"{objective.title} and dispatch", note, page.tabs("axis", views))
 
 
-def _scenarios(rows: list[Row], swept: list[str], objective: str) -> Listing:
-    unit, places = units(objective), places_for([row.get("cost") for row in rows], 7, least=2)
+def _scenarios(rows: list[Row], swept: list[str], objective: Objective) -> Listing:
+    places = places_for([row.get("cost") for row in rows], 7, least=2)
     body = [
         [shortened(row["scenario"]), str(row["status"])]
         + [figure(value) if isinstance(value, float) else "" if value is None else str(value) for value in values]
@@ -49,12 +50,12 @@ def _scenarios(rows: list[Row], swept: list[str], objective: str) -> Listing:
         for row in rows
         for values in [map(row.get, swept)]
     ]
-    amounts = f"{unit.objective.lower()}, {unit.cost}", f"lower bound, {unit.cost}", "gap"
+    amounts = f"{objective.title.lower()}, {objective.unit}", f"lower bound, {objective.unit}", "gap"
     return Listing(["scenario", "status", *swept, *amounts], body, names=2)
 
 
 def sweep_report(
-    summary_rows: list[Row], dispatch_rows: list[Row], swept: list[str], title: str, objective: str
+    summary_rows: list[Row], dispatch_rows: list[Row], swept: list[str], title: str, objective: Objective
 ) -> str:
     """Summary rows have a key for each of `swept`, which is None where the study's value was kept."""
     rows = [dict(zip(row, plain(row.values()), strict=True)) for row in summary_rows]

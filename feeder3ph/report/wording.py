@@ -3,22 +3,8 @@
 import math
 from collections.abc import Iterable
 from decimal import ROUND_CEILING, Context
-from typing import NamedTuple
 
 MISSING = "-"
-
-
-class Units(NamedTuple):
-    objective: str
-    cost: str
-    price: str
-    q_price: str
-
-
-def units(objective: str) -> Units:
-    if objective == "losses":
-        return Units("Losses", "kW", "kW/kW", "kW/kvar")
-    return Units("Cost", "$/h", "$/kWh", "$/kvarh")
 
 
 def printable(text: object) -> str:

@@ -13,9 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from feeder3ph.arrays import Indices, Reals
-from feeder3ph.parallel import Deadline, Ranks
 from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver, proves_infeasible
+from feeder3ph.support.arrays import Indices, Reals
+from feeder3ph.support.deadline import Deadline
+from feeder3ph.support.ranks import Ranks
 
 MEMORY = 10
 REGULARISATION = 1e-5

@@ -14,9 +14,10 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Indices, Reals, Sparse
-from feeder3ph.parallel import Deadline, Ranks
 from feeder3ph.solvers.hermitian import least_eigenvalues
+from feeder3ph.support.arrays import Indices, Reals, Sparse
+from feeder3ph.support.deadline import Deadline
+from feeder3ph.support.ranks import Ranks
 
 # Charged on the magnitudes that enter a bound, so that rounding cannot lift it.
 ROUNDING = 4 * float(np.finfo(float).eps)

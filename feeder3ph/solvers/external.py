@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Reals, Sparse
-from feeder3ph.errors import InputError
 from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Status
 from feeder3ph.solvers.hermitian import starts, unpack
+from feeder3ph.support.arrays import Reals, Sparse
+from feeder3ph.support.errors import InputError
 
 # SCS is a first-order method, and takes very long over digits beyond these.
 SCS_TOLERANCE, SCS_ITERATIONS = 1e-6, 10_000

@@ -18,10 +18,10 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
-from feeder3ph.arrays import Indices, Reals, Sparse
 from feeder3ph.solvers.blocks import BlockProblem, Link
 from feeder3ph.solvers.hermitian import congruence, stacked, stacked_congruence, starts
 from feeder3ph.solvers.scaling import Scaling
+from feeder3ph.support.arrays import Indices, Reals, Sparse
 
 # Relative shifts of the diagonal, tried in turn on a front. Iterative refinement makes up for them.
 SHIFTS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-3)

@@ -9,7 +9,7 @@ from math import isqrt
 
 import numpy as np
 
-from feeder3ph.arrays import Complexes, Indices, Reals
+from feeder3ph.support.arrays import Complexes, Indices, Reals
 
 
 def pack(matrices: Complexes) -> Reals:

@@ -9,8 +9,8 @@ import casadi
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.arrays import Reals, Sparse
-from feeder3ph.parallel import Deadline
+from feeder3ph.support.arrays import Reals, Sparse
+from feeder3ph.support.deadline import Deadline
 
 OPTIONS = {
     "print_level": 0,

@@ -7,8 +7,8 @@ are worked on together, and all vectors are packed.
 
 import numpy as np
 
-from feeder3ph.arrays import Complexes, Indices, Reals
 from feeder3ph.solvers.hermitian import by_order, pack, unpack
+from feeder3ph.support.arrays import Complexes, Indices, Reals
 
 
 def _sandwich(left: Complexes, vectors: Reals, right: Complexes) -> Reals:

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feeder3ph.arrays import Reals
 from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Status, Waypoint
 from feeder3ph.solvers.fronts import SchurTree
 from feeder3ph.solvers.hermitian import identity
 from feeder3ph.solvers.scaling import Scaling
+from feeder3ph.support.arrays import Reals
 
 MAX_STEPS = 120
 # Near the limit of precision, this many steps without a better iterate end the solve.

@@ -8,15 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from feeder3ph.case import AngleLimit
-from feeder3ph.io.binding import Market
-from feeder3ph.io.binding.meter import DEFAULT_PRICE
-from feeder3ph.io.faults import Faults
 from feeder3ph.io.matpower.generators import KILO, VAST, endless, unit_of
 from feeder3ph.io.matpower.rows import Row, rows_of
 from feeder3ph.io.matpower.script import Script
-from feeder3ph.io.schema import LARGEST
 from feeder3ph.network.model import GROUND, Branch, Bus, Network, Term, Terminal
+from feeder3ph.study.binding import Market
+from feeder3ph.study.binding.meter import DEFAULT_PRICE
+from feeder3ph.study.case import AngleLimit
+from feeder3ph.study.faults import Faults
+from feeder3ph.study.schema import LARGEST
 
 REFERENCE, ISOLATED = 3, 4
 # An infinite limit becomes this many times all of the case's demand.

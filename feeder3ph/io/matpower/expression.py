@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from feeder3ph.arrays import Reals
-from feeder3ph.io.faults import shown
+from feeder3ph.study.faults import shown
+from feeder3ph.support.arrays import Reals
 
 NUMBER = r"(?:\d+(?:\.(?![*/^])\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
 TOKEN = re.compile(rf"{NUMBER}|[A-Za-z]\w*(?:\.[A-Za-z]\w*)*|\.?[*/^]|\S", re.ASCII)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
-from feeder3ph.io.binding.meter import DEFAULT_PRICE
-from feeder3ph.io.binding.units import Curve, Unit
 from feeder3ph.io.matpower.rows import Row
-from feeder3ph.io.schema import LARGEST
+from feeder3ph.study.binding.meter import DEFAULT_PRICE
+from feeder3ph.study.binding.units import Curve, Unit
+from feeder3ph.study.schema import LARGEST
 
 KILO = 1000.0
 # Slopes worked out from points on one line differ by rounding, relatively about this much.

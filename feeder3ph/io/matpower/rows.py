@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from feeder3ph.io.faults import Faults
 from feeder3ph.io.matpower.columns import COLUMNS, CONSTANTS
 from feeder3ph.io.matpower.script import Script
-from feeder3ph.io.schema import LARGEST
+from feeder3ph.study.faults import Faults
+from feeder3ph.study.schema import LARGEST
 
 FEWEST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4}
 MAY_BE_INFINITE = frozenset({"PMAX", "PMIN", "QMAX", "QMIN", "VMAX", "VMIN", "RATE_A", "ANGMIN", "ANGMAX"})

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from feeder3ph.arrays import Reals
-from feeder3ph.errors import InputError
-from feeder3ph.io.faults import MOST_FAULTS, shown
 from feeder3ph.io.matpower.columns import COLUMNS, CONSTANTS, INDEX_FUNCTIONS
 from feeder3ph.io.matpower.expression import Unreadable, row_of, selection, value_of
 from feeder3ph.io.text import read_text
+from feeder3ph.study.faults import MOST_FAULTS, shown
+from feeder3ph.support.arrays import Reals
+from feeder3ph.support.errors import InputError
 
 # A quote straight after a value is a transpose, and opens no string.
 PIECE = re.compile(

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from feeder3ph.arrays import Indices, Mask, Reals
 from feeder3ph.io.opendss.records import Draw, Linear, Reading, some
 from feeder3ph.io.opendss.wiring import Wiring
 from feeder3ph.network.grounding import neutral_nodes, nominal_between, off_centre_nodes
 from feeder3ph.network.model import GROUND, Branch, Bus, Network, Source, Term, Terminal
+from feeder3ph.support.arrays import Indices, Mask, Reals
 
 BASE_KVA = 1000.0
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from feeder3ph.errors import InputError
 from feeder3ph.io.opendss.records import Injector, Recipe
 from feeder3ph.io.opendss.syntax import ScriptError, quoted
+from feeder3ph.support.errors import InputError
 
 # The first is the aim. Rounding noise on ungrounded sections can stay above it; the last is still well within 1e-5 pu.
 TOLERANCES = (1e-10, 1e-8, 1e-7)

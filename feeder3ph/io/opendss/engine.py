@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import opendssdirect
 
-from feeder3ph.arrays import Complexes
 from feeder3ph.io.opendss.commands import MAX_ITERATIONS, TOLERANCES
 from feeder3ph.io.opendss.syntax import ScriptError, unknown
+from feeder3ph.support.arrays import Complexes
 
 _CONTROLS_UNSETTLED = 485  # the engine's error number
 # Around the cause, the engine repeats the command and says that it failed.

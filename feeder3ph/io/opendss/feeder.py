@@ -10,13 +10,13 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple, Self
 
-from feeder3ph.errors import InputError
 from feeder3ph.io.opendss import commands, process
 from feeder3ph.io.opendss.records import Injector, Reading, Recipe, ReplayError
+from feeder3ph.support.errors import InputError
 
 if TYPE_CHECKING:
-    from feeder3ph.arrays import Complexes
     from feeder3ph.network.model import Network
+    from feeder3ph.support.arrays import Complexes
 
 
 class Injection(NamedTuple):

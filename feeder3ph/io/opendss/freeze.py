@@ -11,8 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-from feeder3ph.arrays import Complexes
-from feeder3ph.errors import InputError
 from feeder3ph.io.opendss import commands, controls, quirks, survey
 from feeder3ph.io.opendss.bases import complete_bases
 from feeder3ph.io.opendss.engine import Engine, translated_errors
@@ -21,7 +19,9 @@ from feeder3ph.io.opendss.interpreter import Interpreter
 from feeder3ph.io.opendss.loads import GENERATORS
 from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, ReplayError, some
 from feeder3ph.io.opendss.syntax import ScriptError, quoted
-from feeder3ph.io.patterns import tapped
+from feeder3ph.study.patterns import tapped
+from feeder3ph.support.arrays import Complexes
+from feeder3ph.support.errors import InputError
 
 STOCK_FREQUENCY = 60.0
 # More than leaks through an open source, and less than any supply.

@@ -11,7 +11,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from feeder3ph.errors import InputError
 from feeder3ph.io.opendss import syntax
 from feeder3ph.io.opendss.engine import (
     Engine,
@@ -24,6 +23,7 @@ from feeder3ph.io.opendss.engine import (
 from feeder3ph.io.opendss.paths import locate, tails
 from feeder3ph.io.opendss.syntax import Parameter, ScriptError
 from feeder3ph.io.text import Text, decode, read_bytes, read_text
+from feeder3ph.support.errors import InputError
 
 # Each is far above the largest public feeders, which nest 3 deep and read about 100 files and 3 MB.
 MAX_DEPTH = 32

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from feeder3ph.arrays import Complexes
+    from feeder3ph.support.arrays import Complexes
 
 Pair = tuple[int, int]
 

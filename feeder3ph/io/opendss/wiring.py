@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feeder3ph.arrays import Indices, Mask
 from feeder3ph.io.opendss.records import Draw, Linear, Pair, Reading
 from feeder3ph.network.grounding import components, floating_nodes
+from feeder3ph.support.arrays import Indices, Mask
 
 # The engine leaves 1e-12 S on the diagonal of an open conductor, and nothing else in its row.
 OPEN_SIEMENS = 2e-12

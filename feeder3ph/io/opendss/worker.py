@@ -14,9 +14,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from feeder3ph.errors import InputError
 from feeder3ph.io.opendss.process import MAX_MEMORY_BYTES, PLACE_BYTES, PLACE_FILE
 from feeder3ph.io.opendss.records import ReplayError
+from feeder3ph.support.errors import InputError
 
 
 def main() -> None:

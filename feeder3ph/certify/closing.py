@@ -1,0 +1,183 @@
+"""Closing the gap: cut the ranges down, and when that stops paying, split one and go on with the lowest bound.
+
+The `target` is the cost that would put the gap within what was asked. Whatever is cut away or closed holds no point
+cheaper than that, so the global bound is the least of the target and the open nodes' bounds. Narrower ranges shrink
+the discs and sharpen the cuts, and at a single dispatch the relaxation is exact.
+"""
+
+import heapq
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+import numpy as np
+
+from feeder3ph.certify.incumbent import RESOLUTION, Incumbent
+from feeder3ph.certify.tightening import Prober, Survey, by_multipliers
+from feeder3ph.methods.job import Job, Outcome
+from feeder3ph.relaxation.box import Box
+from feeder3ph.relaxation.geometry import Geometry
+from feeder3ph.relaxation.relaxed import Point, Relaxation
+from feeder3ph.support.arrays import Reals
+from feeder3ph.support.deadline import Deadline
+from feeder3ph.support.ranks import Ranks
+from partition.greedy import solver_work
+
+# Without --gap: the effort, in solver steps and in predicted seconds. It is counted, not timed, so runs repeat.
+DEFAULT_STEPS, DEFAULT_SECONDS = 2000, 15.0
+OTHER_SOLVERS = 25  # times as slow as the tree solver, as Clarabel measures
+PURSUIT_SECONDS = 600.0  # with --gap and no --time-limit
+STEPS_PER_SOLVE = 15  # what a node's building and solving counts for, whatever the solver
+TARGET_SHARE = 0.98  # of the gap asked for, so that rounding leaves it met
+# A round pays if it leaves less than this share of the distance to the target, and probing ends after so many that do
+# not. On a small allowance, branching must get its turn sooner.
+PROBING, BRIEF_PROBING = (0.97, 8), (0.93, 3)
+SHRUNK = 0.6  # multipliers that leave this much of the ranges that hold the gap are worth a solve before anything else
+POLISH_SPACING = 1.4  # the polish is tried at ever rarer nodes
+NARROWEST = 1e-6
+
+
+@dataclass(order=True)
+class Node:
+    bound: float
+    serial: int
+    box: Box = field(compare=False)
+    patience: int = field(compare=False, default=0)
+
+
+class Search:
+    def __init__(self, job: Job, root: Point, incumbent: Incumbent, allowance: float) -> None:
+        self.job, self.incumbent, self._sides = job, incumbent, root.relaxation.sides
+        self._serial, self._prober = count(), Prober()
+        self._pays, self._patience = PROBING if allowance == np.inf else BRIEF_PROBING
+        box = root.relaxation.enclosure.box.with_gauges(job.model)
+        self.open = [Node(root.solution.bound, next(self._serial), box, self._patience + 1)]
+        self.stuck = np.inf  # the least bound of the nodes that could not be improved
+        self.allowance, self.nodes = allowance, 0  # the solver steps that are left
+        self._next_polish, self._target = 1.0, np.inf
+
+    @property
+    def target(self) -> float:
+        """It never rises, since ranges have been cut down to it."""
+        if (cost := self.incumbent.cost) < np.inf:
+            allowed = max(self.job.options.target_gap * abs(cost), RESOLUTION)
+            self._target = min(self._target, cost - TARGET_SHARE * allowed)
+        return self._target
+
+    @property
+    def bound(self) -> float:
+        return min(self.target, self.stuck, *(node.bound for node in self.open[:1]))
+
+    def _push(self, bound: float, box: Box, ranges: Reals, patience: int = 0) -> None:
+        heapq.heappush(self.open, Node(bound, next(self._serial), box.with_ranges(ranges), patience))
+
+    def _split(self, bound: float, box: Box, ranges: Reals, which: int, near: float) -> None:
+        low, high = ranges[:, which]
+        if high - low < NARROWEST:
+            self.stuck = min(self.stuck, bound)
+            return
+        for side in 0, 1:
+            half = ranges.copy()
+            half[side, which] = np.clip(near, 0.7 * low + 0.3 * high, 0.3 * low + 0.7 * high)
+            self._push(bound, box, half)
+
+    def visit(self) -> None:
+        """Work on the open node with the lowest bound."""
+        job, node = self.job, heapq.heappop(self.open)
+        self.nodes, self.allowance = self.nodes + 1, self.allowance - STEPS_PER_SOLVE
+        relaxation = Relaxation(job.model, job.geometry, job.solver, node.box, self._sides)
+        box = relaxation.enclosure.box
+        if box.empty:
+            return
+        tolerance = float(np.clip(job.options.target_gap / 100, 1e-8, 1e-5))
+        point = relaxation.solve(replace(job.request("gap"), on_step=None, tolerance=tolerance, cutoff=self.target))
+        self._sides, bound = self._sides | relaxation.sides, max(node.bound, point.solution.bound)
+        if point.usable and self.nodes >= self._next_polish:
+            self._next_polish = self.nodes * POLISH_SPACING
+            self.incumbent.consider(point.guess())
+        if bound >= self.target:
+            return
+        if not point.usable:
+            if len(box.lower) and point.solution.status != "out of time":
+                widest = int(np.argmax(box.upper - box.lower))
+                self._split(bound, box, box.ranges, widest, float(box.ranges[:, widest].mean()))
+            else:
+                self.stuck = min(self.stuck, bound)
+            return
+        self._narrow(node, point, bound)
+
+    def _narrow(self, node: Node, point: Point, bound: float) -> None:
+        box, survey, target = point.relaxation.enclosure.box, Survey.of(point), self.target
+        ranges, patience = box.ranges, 0
+        if not survey.gap_part.any():
+            self.stuck = min(self.stuck, bound)
+            return
+        if target < np.inf:
+            ranges = by_multipliers(point, target)
+            paid = target - bound < self._pays * (target - node.bound)
+            patience = self._patience if paid and node.patience else max(node.patience - 1, 0)
+            left = np.diff(ranges, axis=0)[0] / np.maximum(np.diff(box.ranges, axis=0)[0], NARROWEST)
+            priority = survey.priority[: len(box.lower)]
+            if left[: len(priority)] @ priority < SHRUNK * priority.sum():
+                return self._push(bound, box, ranges, node.patience)
+        if patience:
+            spare = self.allowance - 2 * STEPS_PER_SOLVE  # the probes count only once another solve has used them
+            self.allowance -= self._prober.tighten(point, survey, ranges, target, spare, self.job.deadline)
+            return self._push(bound, box, ranges, patience)
+        gap_part = (survey.gap_part * (np.diff(ranges, axis=0)[0] > NARROWEST))[: box.splittable]
+        if not gap_part.any():
+            self.stuck = min(self.stuck, bound)
+            return
+        which = int(np.argmax(gap_part))
+        self._split(bound, box, ranges, which, survey.value[which])
+
+
+def _by_ranges(job: Job, root: Point, bound: float, incumbent: Incumbent, patience: Deadline) -> tuple[float, bool]:
+    """The new bound, and whether there was more to try."""
+    step_seconds = 1e-6 * float(solver_work(job.geometry.shape).sum())
+    step_seconds *= 1 if job.options.solver == "tree" else OTHER_SOLVERS
+    allowance = min(DEFAULT_STEPS, DEFAULT_SECONDS / step_seconds) if job.options.gap is None else np.inf
+    search = Search(job, root, incumbent, allowance)
+    while search.open and search.open[0].bound < search.target and search.allowance >= STEPS_PER_SOLVE:
+        if job.late() or job.ranks.any(patience.passed):
+            break
+        search.visit()
+        job.note("closing the gap", search.nodes, incumbent.cost, max(search.bound, bound))
+    return max(search.bound, bound), bool(search.open)
+
+
+def _by_moments(job: Job, first: Outcome, incumbent: Incumbent, deadline: Deadline) -> Outcome:
+    """Close the gap that another method left, on one rank. The outcome has only the bound and the warnings."""
+    from feeder3ph.methods.moment.ascent import ascend
+
+    geometry = Geometry(job.model, job.geometry.layout, Ranks(), job.geometry.coordinates)
+    last = start = Outcome(first.guesses[-1:], first.bound)  # the relaxation's own point shows the mismatches
+    for outcome in ascend(replace(job, geometry=geometry, deadline=deadline, _built=[]), start, must_rise=False):
+        if outcome.guesses is not last.guesses:
+            incumbent.consider_alone(outcome.guesses[0])
+        last = outcome
+        if not incumbent.wants_more(outcome.bound):
+            break
+    return Outcome(bound=last.bound, warnings=last.warnings)
+
+
+def close_gap(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
+    """The outcome with a better bound, which is infinite if the search proves that nothing is feasible."""
+    assert outcome.root is not None and outcome.bound is not None
+    asked, notes = job.options.gap is not None, list(outcome.warnings)
+    patience = Deadline(PURSUIT_SECONDS) if job.options.time_limit is None else job.deadline
+    bound: float | None = outcome.bound
+    if job.model.follows_dispatch:
+        bound, unfinished = _by_ranges(job, outcome.root, outcome.bound, incumbent, patience)
+    elif asked:  # plain voltages have no cuts that narrower ranges would sharpen, so the moments' order rises instead
+        found, incumbent.cost, unfinished = job.ranks.from_first(
+            lambda: (_by_moments(job, outcome, incumbent, patience), incumbent.cost, patience.passed)
+        )
+        bound, notes = found.bound, [*notes, *found.warnings]
+    else:
+        return outcome
+    if unfinished and incumbent.cost < np.inf and incumbent.wants_more(bound) and not job.late():
+        limit = (
+            f"{PURSUIT_SECONDS:.0f} s; --time-limit allows more" if asked else "a small effort; --gap goes on with it"
+        )
+        notes.append(f"Closing the gap stopped after {limit}.")
+    return replace(outcome, bound=bound, warnings=tuple(notes))

@@ -1,0 +1,149 @@
+"""Cutting ranges down to the points that could cost less than a `target`.
+
+Two tools, both on the dual bound B of a solved relaxation:
+
+- Multipliers. A variable whose reduced cost is d cannot move more than (target - B) / |d| from its end.
+- Probes. If cost - μ q ≥ B(μ) at every feasible point, then q ≤ (target - B(μ)) / μ at those that matter. This
+  tightens a bound by optimisation on the same rows, so each probe starts from the relaxation's own path.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from feeder3ph.formulation.program import Kind
+from feeder3ph.relaxation.relaxed import Point
+from feeder3ph.solvers.blocks import Request
+from feeder3ph.solvers.tree import SMALLEST_OBJECTIVE
+from feeder3ph.support.arrays import Reals
+from feeder3ph.support.deadline import Deadline
+
+# A probe aims to leave this much of the distance from the point to the range's end. At a gauge, whose first range
+# is far too wide, it aims for no more than this many standard deviations of the invented current.
+AIM, DEVIATIONS = 0.3, 0.5
+# In units of the room between the bound and the target: a probe's accuracy, and how far it moves the problem.
+ACCURACY, DISTANCE = 0.1, 30.0
+PROBES_PER_ROUND = 12
+LEAST_SUCCESS_RATE, RECOVERY = 0.05, 1.3  # an end that did not give way is passed over for some rounds
+SHORTEST_REACH, TINY = 1e-6, 1e-30
+
+
+def by_multipliers(point: Point, target: float) -> Reals:
+    lifted, ranges = point.lifted, point.relaxation.enclosure.box.ranges
+    problem, rows, count = lifted.problem, lifted.rows, len(point.relaxation.model.offers.owner)
+    slack = np.maximum(lifted.cone_values(problem.cost - problem.matrix.T @ point.solution.y), 0)
+    reduced = np.sum(problem.ranks.collect((slack[rows.variables] - slack[rows.headroom])[:count]), axis=0)
+    room = max(target - problem.bound(point.solution.y), 0.0)
+    lower, upper = ranges[:, :count].copy()
+    reach = (upper - lower) * room / np.maximum(abs(reduced), max(room, np.finfo(float).tiny))
+    ranges[:, :count] = np.where(reduced < 0, upper - reach, lower), np.where(reduced > 0, lower + reach, upper)
+    return ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """For each range: where the relaxation's point lies, and how much of the gap is due to it.
+
+    The cuts at a port or gauge give away W L - |S|², at the price of their multipliers. Each secant's slack in that is
+    its own range's fault. The rest comes from the product W L, and is shared by the ranges of W and of the power.
+    A load's envelope gives away |S''| (b - a)² / 8, at the price of the port's balance.
+    """
+
+    value: Reals
+    gap_part: Reals  # the part of the bound that it gives away
+    priority: Reals  # its shares of the gap and of the invented currents; the latter counts cuts not yet in force
+    deviation: Reals  # of the invented current at its gauge; infinite for the other ranges
+
+    @classmethod
+    def of(cls, point: Point) -> "Survey":
+        relaxation = point.relaxation
+        model, box = relaxation.model, relaxation.enclosure.box
+        draws, gauges, (lower, upper) = model.draws, model.gauges, box.ranges
+        kinds = [np.r_[getattr(draws, name), getattr(gauges, name)] for name in ("power", "current", "squared")]
+        found = relaxation.lifter.products(point.solution.x, np.concatenate(kinds))[np.array(kinds)]
+        power, current, squared = np.sum(relaxation.ranks.collect(found), axis=0)
+        current, squared = current.real, squared.real
+        ports, gauged = np.split(np.arange(len(power)), [len(draws)])
+        value = np.r_[point.variables(), power[gauged].real, power[gauged].imag, squared[gauged], squared[ports]]
+        supply = sp.csc_array(draws.supply)
+        site = np.r_[supply.indices, gauged, gauged, gauged, ports]
+        gain = np.r_[abs(supply.data), np.ones(2 * len(gauged))]  # of the power, from each range that moves it
+        moves_power = np.r_[gain, np.zeros(len(power))]
+        weight = np.r_[gain**2, (current / squared)[gauged], np.zeros(len(ports))]
+        slack = weight * np.maximum(value - lower, 0) * np.maximum(upper - value, 0)  # what a secant leaves
+
+        def shares(parts: Reals) -> Reals:
+            return parts / (np.bincount(site, parts, len(power))[site] + TINY)
+
+        program, multipliers = point.lifted.program, point.multipliers()
+        cuts = program.kind == Kind.CUT
+        price = np.bincount(program.subject[cuts], np.maximum(multipliers[cuts], 0), len(power))
+        variance = np.maximum(current - abs(power) ** 2 / squared, 0)
+        rest = np.maximum(variance * squared - np.bincount(site, slack, len(power)), 0)
+        gap_part = price[site] * (
+            slack + rest[site] * shares(shares(moves_power * (upper - lower)) + (moves_power == 0))
+        )
+        a, b = box.low**2, box.high**2
+        balance_price = np.hypot(multipliers[ports], multipliers[len(ports) + ports])
+        gap_part[box.splittable :] += balance_price * draws.curved.ceiling(a, b, 2) * (b - a) ** 2 / 8
+
+        rating = np.r_[draws.rating, np.full(len(gauged), gauges.rating)]
+        invented = (variance * rating**2)[site] * shares(slack)
+        deviation = np.full(len(value), np.inf)
+        # The voltage swings about a tenth as much as the current.
+        deviation[len(box.lower) : box.splittable] = np.outer([1, 1, 0.1], variance[gauged] ** 0.5).ravel()
+        return cls(value, gap_part, gap_part / (gap_part.sum() + TINY) + invented / (invented.sum() + TINY), deviation)
+
+
+def _form(point: Point, which: int) -> tuple[Reals, float]:
+    """A range's quantity as (this rank's row on x, a constant)."""
+    relaxation, lifted = point.relaxation, point.lifted
+    gauges, count = relaxation.model.gauges, len(relaxation.model.offers.owner)
+    if which < count:
+        on_cones = lifted.rows.width[which] * (lifted.columns == lifted.rows.variables[which])
+        return np.r_[np.zeros(relaxation.lifter.width), on_cones], float(lifted.rows.lower[which])
+    product = np.r_[gauges.power, gauges.power, gauges.squared, relaxation.model.draws.squared][which - count]
+    weight = -1j if len(gauges.limit) <= which - count < 2 * len(gauges.limit) else 1 + 0j
+    row = sp.csr_array(([weight], ([0], [product])), shape=(1, len(relaxation.model.program.objective)))
+    return np.r_[relaxation.lifter.on_blocks(row).toarray()[0], np.zeros(len(lifted.columns))], 0.0
+
+
+def _probe(point: Point, which: int, reach: float, target: float, deadline: Deadline) -> tuple[float, int]:
+    """A bound on a range's quantity, aimed at the signed distance `reach` from the point; and the steps taken."""
+    problem, room = point.lifted.problem, target - point.solution.bound
+    (row, constant), pull = _form(point, which), room / reach
+    at = problem.ranks.sum(row @ point.solution.x)
+    tolerance = ACCURACY * room / max(abs(point.solution.bound), SMALLEST_OBJECTIVE)
+    # The offset keeps the objective, which the tolerance is relative to, as it was.
+    offset = problem.offset + pull * at * (problem.ranks.rank == 0)
+    request = Request(min(tolerance, 1e-2), point.solution, DISTANCE * room, deadline=deadline)
+    found = point.relaxation.solver(replace(problem, cost=problem.cost - pull * row, offset=offset), request)
+    return constant + at + (target - found.bound) / pull, found.steps or 10
+
+
+class Prober:
+    """Probes the ends of highest priority, and remembers which of them gave way."""
+
+    def __init__(self) -> None:
+        self._success_rate: Reals = np.ones(1)
+
+    def tighten(
+        self, point: Point, survey: Survey, ranges: Reals, target: float, allowance: float, deadline: Deadline
+    ) -> int:
+        """Narrow `ranges` in place, within an `allowance` of solver steps. Returns the steps taken."""
+        self._success_rate = np.minimum(np.broadcast_to(self._success_rate, ranges.shape) * RECOVERY, 1)
+        distance = np.maximum([survey.value - ranges[0], ranges[1] - survey.value], 0)
+        promise = survey.priority * self._success_rate * np.minimum(5 * distance / (ranges[1] - ranges[0] + TINY), 1)
+        reach, steps = np.minimum(AIM * distance, DEVIATIONS * survey.deviation), 0
+        promise[reach < SHORTEST_REACH] = 0
+        for chosen in np.argsort(-promise.ravel(), kind="stable")[:PROBES_PER_ROUND].tolist():
+            end = side, which = divmod(chosen, ranges.shape[1])
+            if not promise[end] > 0 or steps >= allowance:
+                break
+            outward = 2 * side - 1
+            found, taken = _probe(point, which, outward * reach[end], target, deadline)
+            gain = max(outward * (ranges[end] - found), 0.0)
+            ranges[end] -= outward * min(gain, ranges[1, which] - ranges[0, which])
+            self._success_rate[end], steps = np.clip(1.5 * gain / distance[end], LEAST_SUCCESS_RATE, 1), steps + taken
+        return steps

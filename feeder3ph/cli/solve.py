@@ -1,0 +1,33 @@
+"""`feeder3ph solve`."""
+
+from argparse import ArgumentParser, Namespace
+from functools import partial
+
+from feeder3ph.cli.common import EXIT_CODES, STUDY, Ending, add_solving, path
+from feeder3ph.cli.console import Ticker
+from feeder3ph.support.ranks import Ranks
+
+PURPOSE = "find the cheapest dispatch, its prices, and a bound that proves it"
+SOURCE = "STUDY", STUDY
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
+    parser.add_argument("--out", metavar="DIR", type=path, help="write result.json, CSVs, dispatch.dss, report.html")
+    add_solving(parser)
+
+
+def run(arguments: Namespace, ranks: Ranks, ticker: Ticker) -> Ending:
+    from feeder3ph.api import solve
+    from feeder3ph.report.folder import check_folder
+    from feeder3ph.report.summary import summary
+    from feeder3ph.results.stored import to_json
+
+    if arguments.out:
+        ranks.from_first(lambda: check_folder(arguments.out))
+    result = solve(arguments.source, comm=ranks.comm, progress=ticker.solving, **arguments.options)
+    return Ending(
+        lambda: to_json(result) if arguments.json else summary(result) + "\n",
+        EXIT_CODES[result.status],
+        partial(result.save, arguments.out) if arguments.out else None,
+    )

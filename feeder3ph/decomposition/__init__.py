@@ -1,0 +1,1 @@
+"""The network cut into overlapping areas, and the coordinates of each."""

@@ -1,0 +1,1 @@
+"""The exact problem: a case as a quadratic program, with its objective and its named constraints."""

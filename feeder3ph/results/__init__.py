@@ -1,0 +1,1 @@
+"""What a solve found, as tables and in its stored form."""

@@ -1,0 +1,122 @@
+"""The record of a solve: a `Result` but for `save`, which needs the report.
+
+docs/results.md gives every field, its unit and its sign.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Literal
+
+from feeder3ph.study.objectives import COST, OBJECTIVES, Objective
+from feeder3ph.support.progress import Progress
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+PRICES = (
+    "price_p",
+    "price_q",
+    "energy",
+    "loss",
+    "voltage",
+    "congestion",
+    "q_energy",
+    "q_loss",
+    "q_voltage",
+    "q_congestion",
+)
+
+
+COLUMNS: dict[str, tuple[str, ...]] = {
+    "dispatch": ("der", "phase", "p_kw", "q_kvar", "bus", "price_p", "price_q"),
+    "nodes": ("bus", "phase", "v_pu", "angle_deg", *PRICES, "v_min_pu", "v_max_pu"),
+    "pairs": ("bus", "phase", "other_phase", "v_pu", *PRICES, "v_min_pu", "v_max_pu"),
+    "binding": ("kind", "name", "side", "limit", "value", "unit", "shadow_price"),
+    "violations": ("kind", "name", "side", "limit", "value", "unit", "shortfall", "would_do"),
+    "settlement": ("participant", "role", "p_kw", "q_kvar", "payment", "cost", "surplus"),
+    "history": Progress._fields,
+    "buses": ("bus", "base_kv", "x", "y"),
+    "branches": ("name", "from_bus", "to_bus"),
+}
+# Every other column holds numbers.
+TEXT_COLUMNS = {"der", "bus", "kind", "name", "side", "unit", "participant", "role", "stage", "from_bus", "to_bus"}
+
+# A table is held by column, as plain Python values. None is a value that does not exist.
+Table = Mapping[str, list[Any]]
+
+
+def plain(values: Any) -> list[Any]:
+    """A column of plain values, with None for whatever is not finite."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    return [None if isinstance(value, float) and not math.isfinite(value) else value for value in values]
+
+
+def table(name: str, rows: list[Any]) -> Table:
+    """A table from rows that list their values in the order of its columns."""
+    return {column: plain([row[k] for row in rows]) for k, column in enumerate(COLUMNS[name])}
+
+
+def _frame(name: str) -> Any:
+    def frame(self: Record) -> pd.DataFrame:
+        import pandas as pd
+
+        found = pd.DataFrame(dict(self._table(name)), columns=COLUMNS[name])
+        return found.astype({column: float for column in found if found[column].isna().all() and len(found)})
+
+    return property(frame, doc=f"The table `{name}`, as a new pandas frame.")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Record:
+    status: Literal["optimal", "feasible", "infeasible", "failed"]
+    method: str
+    cost: float | None = None
+    lower_bound: float | None = None
+    gap: float | None = None
+    rank_ratio: float | None = None
+    replay_error_pu: float | None = None
+    mismatch_kva: float | None = None
+    areas: int = 0
+    ranks: int = 1
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    message: str = ""
+    feeder: str = ""
+    objective: str = "cost"
+    solver: str = "tree"
+    admm: Mapping[str, Any] | None = None
+    warnings: tuple[str, ...] = ()
+    _tables: Mapping[str, Table] = field(default_factory=dict, repr=False)
+    _script: str | None = field(default=None, repr=False)  # the text of dispatch.dss
+    _feeder_scripts: frozenset[str] = field(default=frozenset(), repr=False)  # which saving must not replace
+
+    dispatch = _frame("dispatch")
+    nodes = _frame("nodes")
+    pairs = _frame("pairs")
+    binding = _frame("binding")
+    violations = _frame("violations")
+    settlement = _frame("settlement")
+    history = _frame("history")
+    buses = _frame("buses")
+    branches = _frame("branches")
+
+    @property
+    def _objective(self) -> Objective:
+        return OBJECTIVES.get(self.objective, COST)
+
+    def _table(self, name: str) -> Table:
+        return self._tables.get(name) or {column: [] for column in COLUMNS[name]}
+
+    def _rows(self, name: str) -> list[dict[str, Any]]:
+        columns = self._table(name)
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of result.json."""
+        scalars = {each.name: getattr(self, each.name) for each in fields(self) if not each.name.startswith("_")}
+        return {"format": FORMAT, **scalars, "warnings": list(self.warnings)} | {
+            name: self._rows(name) for name in COLUMNS
+        }

@@ -1,0 +1,121 @@
+"""Results as JSON and CSV, and back."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from feeder3ph.results.record import COLUMNS, FORMAT, TEXT_COLUMNS, Record, Table
+from feeder3ph.support.errors import InputError
+from feeder3ph.support.files import Place, write_text
+
+RESULT_FILE, SCRIPT_FILE = "result.json", "dispatch.dss"
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
+_NEGATIVE = re.compile(r"-[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
+_STATUSES = "optimal", "feasible", "infeasible", "failed"
+_NUMBER = int, float
+_FIELDS: dict[str, Any] = {
+    **dict.fromkeys(("status", "method", "message", "feeder", "objective", "solver"), str),
+    **dict.fromkeys(("cost", "lower_bound", "gap", "rank_ratio", "replay_error_pu", "mismatch_kva"), _NUMBER),
+    **{"areas": int, "ranks": int, "seconds": dict, "admm": dict, "warnings": list},
+}
+
+Row = Mapping[str, Any] | Sequence[Any]
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return _plain(value.tolist()) if hasattr(value, "tolist") else value
+
+
+def to_json(result: Record) -> str:
+    """Strict ASCII JSON, with a line for each field and for each row of a table."""
+    encode, parts = json.JSONEncoder(allow_nan=False).encode, []
+    for key, value in _plain(result.to_dict()).items():
+        by_line = isinstance(value, list) and value
+        text = "[\n    " + ",\n    ".join(map(encode, value)) + "\n  ]" if by_line else encode(value)
+        parts.append(f'  "{key}": {text}')
+    return "{\n" + ",\n".join(parts) + "\n}\n"
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str) and _FORMULA.match(value) and not _NEGATIVE.fullmatch(value):
+        return "'" + value
+    return _plain(value)
+
+
+def to_csv(columns: Sequence[str], rows: Iterable[Row]) -> str:
+    """A row is a mapping, or its values in order. Text that a spreadsheet would evaluate gets an apostrophe."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    for row in (columns, *rows):
+        writer.writerow(map(_cell, [row.get(column) for column in columns] if isinstance(row, Mapping) else row))
+        # Lines end in LF, but only a writer that ends them in CR LF quotes a cell that holds either.
+        text.seek(text.tell() - 2)
+        text.write("\n")
+        text.truncate()
+    return text.getvalue()
+
+
+def write_csv(path: Place, columns: Sequence[str], rows: Iterable[Row]) -> None:
+    """Replace the file with `to_csv`, in one step."""
+    write_text(path, to_csv(columns, rows))
+
+
+def _require(values: Iterable[Any], kind: Any, place: str) -> None:
+    if not all(isinstance(value, kind) and not isinstance(value, bool) for value in values):
+        raise ValueError(f"`{place}` holds the wrong kind of value")
+
+
+def _read_table(name: str, rows: Any) -> Table:
+    _require([rows], list, name)
+    _require(rows, dict, name)
+    columns = {column: [row.get(column) for row in rows] for column in COLUMNS[name]}
+    for column, values in columns.items():
+        known = (value for value in values if value is not None)
+        _require(known, str if column in TEXT_COLUMNS else _NUMBER, f"{name}.{column}")
+    return columns
+
+
+def _from_dict(content: dict[str, Any], script: str | None) -> dict[str, Any]:
+    fields = {name: content[name] for name in _FIELDS if content.get(name) is not None}
+    for name, value in fields.items():
+        _require([value], _FIELDS[name], name)
+    if fields.get("status") not in _STATUSES or "method" not in fields:
+        raise ValueError("it lacks a known `status` or a `method`")
+    fields["warnings"] = tuple(fields.get("warnings", ()))
+    _require(fields["warnings"], str, "warnings")
+    _require(fields.get("seconds", {}).values(), _NUMBER, "seconds")
+    tables = {name: _read_table(name, content[name]) for name in COLUMNS if content.get(name) is not None}
+    return fields | {"_tables": tables, "_script": script if "cost" in fields else None}
+
+
+def read_fields(path: Place) -> dict[str, Any]:
+    """The fields of the record in a `result.json`, or in the folder that holds one."""
+    file = Path(path)
+    try:
+        file = file / RESULT_FILE if file.is_dir() else file
+        content = json.loads(file.read_bytes(), parse_constant=lambda _: None)
+        if not isinstance(content, dict) or "format" not in content:
+            raise ValueError("it has no `format`")
+        if content["format"] == FORMAT:
+            # Without its script, saving this result over itself would delete dispatch.dss.
+            beside = file.with_name(SCRIPT_FILE)
+            kept = file.name == RESULT_FILE and beside.is_file()
+            return _from_dict(content, beside.read_bytes().decode("utf-8", "surrogateescape") if kept else None)
+    except OSError as error:
+        raise InputError(f"{error.filename or file}: cannot be read: {error.strerror or error}.") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{file}: this is not a feeder3ph result, or it is damaged: {error}.") from error
+    raise InputError(f"{file}: this result has format {content['format']!r}, and this feeder3ph reads only {FORMAT}.")

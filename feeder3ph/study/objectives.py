@@ -1,0 +1,18 @@
+"""What a study can minimise, as its user sees it. `formulation/objectives.py` has the mathematics of each."""
+
+from typing import NamedTuple
+
+
+class Objective(NamedTuple):
+    name: str  # in results
+    title: str
+    unit: str
+    price_unit: str
+    q_price_unit: str
+    priced: bool  # whether it is money, so that participants need prices and have a settlement
+
+
+COST = Objective("cost", "Cost", "$/h", "$/kWh", "$/kvarh", priced=True)
+LOSSES = Objective("losses", "Losses", "kW", "kW/kW", "kW/kvar", priced=False)
+# By a study's word. A bid's cost is negative, so the least cost is the most welfare.
+OBJECTIVES = {"cost": COST, "welfare": COST, "losses": LOSSES}

@@ -1,0 +1,96 @@
+"""A finished sweep's files, and its overview for the terminal."""
+
+import os
+import textwrap
+from collections import Counter
+from collections.abc import Iterable
+from importlib import import_module
+from itertools import chain
+from pathlib import Path
+
+from feeder3ph.report.summary import WIDTH
+from feeder3ph.report.wording import counted, fixed, percent, places_for, printable, shortened
+from feeder3ph.results.stored import to_csv
+from feeder3ph.support import interrupts
+from feeder3ph.support.files import Place, encoded, writing
+from feeder3ph.support.ranks import Ranks
+from feeder3ph.sweeps.records import DISPATCH_COLUMNS, PAIR_COLUMNS, PRICE_COLUMNS, Swept
+from feeder3ph.sweeps.store import Store
+
+# In the order of writing: a folder that has sweep.csv has the other tables.
+FILES = "prices.csv", "pairs.csv", "dispatch.csv", "sweep.csv", "report.html"
+MOST_ROWS, MOST_NOTES = 20, 5
+
+
+def _replace(path: Path, parts: Iterable[str]) -> None:
+    """In one step, and without holding the text in memory. The store's lock makes the staged name ours."""
+    staged = path.with_name(f".{path.name}.part")
+    with interrupts.writing, writing(path):
+        try:
+            with staged.open("wb") as file:
+                file.writelines(map(encoded, parts))
+            os.replace(staged, path)
+        finally:
+            staged.unlink(missing_ok=True)
+
+
+def prepare_to_draw() -> None:
+    """Loads matplotlib, which takes as long as several scenarios."""
+    import_module("feeder3ph.report.sweep_page")
+    import_module("matplotlib.backends.backend_svg")
+
+
+def save(swept: Swept | None, store: Store | None, folder: Place, ranks: Ranks) -> None:
+    """Collective. Rank 0, which has `swept` and `store`, writes the tables while the last rank draws the report."""
+    prices, pairs, dispatch, summary, report = (Path(folder, name) for name in FILES)
+    last, page = ranks.size - 1, ""
+    with ranks.sharing_faults():
+        if swept is not None and store is not None:
+            rows = [dict(zip(DISPATCH_COLUMNS, row, strict=True)) for record in store for row in record.dispatch]
+            material = swept.summary, rows, list(swept.swept), swept.feeder, swept.objective
+            if last:
+                ranks.post(material, last)
+                ranks.finish_posting()
+            _replace(prices, chain([to_csv(PRICE_COLUMNS, [])], (record.prices for record in store)))
+            _replace(pairs, chain([to_csv(PAIR_COLUMNS, [])], (record.pairs for record in store)))
+            _replace(dispatch, [to_csv(DISPATCH_COLUMNS, rows)])
+            _replace(summary, [to_csv(swept.columns, swept.summary)])
+        if ranks.rank == last:
+            from feeder3ph.report.sweep_page import sweep_report
+
+            page = sweep_report(*(ranks.take_post() if last else material))
+    page = ranks.collect(page)[last]
+    ranks.from_first(lambda: _replace(report, [page]))
+
+
+def _table(swept: Swept) -> list[str]:
+    shown, goal = swept.summary[:MOST_ROWS], swept.objective
+    places = places_for((row["cost"] for row in shown), 6)
+    cells = [("Scenario", "Status", f"{goal.title} {goal.unit}", "Lower bound", "Gap")]
+    for row in shown:
+        figures = fixed(row["cost"], places), fixed(row["lower_bound"], places), percent(row["gap"])
+        cells.append((shortened(row["scenario"], 50), row["status"], *figures))
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  " + "  ".join(f"{cell:{'<<>>>'[k]}{widths[k]}}" for k, cell in enumerate(row)) for row in cells]
+    return lines + [f"  ... and {len(swept.summary) - MOST_ROWS:,} more"] * (len(swept.summary) > MOST_ROWS)
+
+
+def _notes(notes: list[str]) -> list[str]:
+    more = [f"... and {len(notes) - MOST_NOTES:,} more, in sweep.csv"] * (len(notes) > MOST_NOTES)
+    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    return [line for note in notes[:MOST_NOTES] + more for line in wrapper.wrap(printable(note))]
+
+
+def overview(swept: Swept, folder: Place) -> str:
+    rows = swept.summary
+    tally = ", ".join(f"{count:,} {status}" for status, count in Counter(row["status"] for row in rows).most_common())
+    earlier = f" ({swept.resumed:,} from an earlier run)" * bool(swept.resumed)
+    warnings = Counter(warning for row in rows for warning in row["warnings"].split(" | ") if warning)
+    blocks = [
+        [printable(f"{counted(len(rows), 'scenario')} of {swept.feeder}{earlier}: {tally}")],
+        _table(swept),
+        _notes([f"{row['scenario']}: {row['message']}" for row in rows if row["cost"] is None]),
+        _notes([f"Warning in {counted(count, 'scenario')}: {text}" for text, count in warnings.most_common()]),
+        [printable(f"{', '.join(FILES)} are in {folder}")],
+    ]
+    return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"

@@ -1,0 +1,179 @@
+"""`feeder3ph.sweep`: one study, solved once for each scenario. Each rank solves whole scenarios by itself."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from feeder3ph.io.inputs import Inputs, load
+from feeder3ph.io.scenarios import Scenario, apply, read_scenarios
+from feeder3ph.io.study_file import Source, draft
+from feeder3ph.study import Study
+from feeder3ph.study.options import Options, options_of
+from feeder3ph.support import interrupts
+from feeder3ph.support.errors import InputError, TooLargeError
+from feeder3ph.support.files import Place
+from feeder3ph.support.ranks import Ranks, together
+from feeder3ph.sweeps import fingerprint, handout, outputs, records, store
+from feeder3ph.sweeps.records import Record, SweepProgress, Swept
+
+if TYPE_CHECKING:
+    from feeder3ph.pipeline import Pipeline
+    from feeder3ph.sweeps.frame import Sweep
+
+Listener = Callable[[SweepProgress], None]
+
+
+def sweep(
+    study: Source,
+    scenarios: Any,
+    out: Place | None = None,
+    comm: Any = None,
+    progress: Listener | None = None,
+    **options: Any,
+) -> Sweep:
+    """Solve a study for each of `scenarios`: a CSV file, a pandas frame or a list of dicts. See docs/sweeps.md.
+
+    Returns the table of sweep.csv as a pandas frame, with the long tables as its `dispatch`, `prices` and `pairs`.
+    A scenario that cannot be solved is a row with its status; a fault of the whole sweep raises `InputError`. With
+    `out`, the files are written to that folder, and a sweep that was cut short there is resumed. `progress` is given
+    `done`, `total`, `seconds` and `seconds_left` as a named tuple. `comm` and the options are those of `solve`.
+    """
+    settings = options_of(options)
+    with together(comm) as ranks:
+        swept = run(study, partial(read_scenarios, scenarios), settings, out, ranks, progress, with_records=True)
+        shared: Any = ranks.from_first(lambda: swept)
+    from feeder3ph.sweeps.frame import frames
+
+    return frames(shared)
+
+
+def run(
+    source: Source,
+    scenarios_of: Callable[[Study], Sequence[Scenario]],
+    options: Options,
+    out: Place | None,
+    ranks: Ranks,
+    progress: Listener | None,
+    with_records: bool = False,
+) -> Swept | None:
+    """Collective. Rank 0's arguments count, and it alone gets the outcome."""
+    started, kept, swept = time.perf_counter(), None, None
+    with interrupts.remembered() as check_interrupt, ExitStack() as stack:
+        source, options, out = ranks.from_first(lambda: (source, options, out))
+        # Each rank reads the feeder, since each needs an engine to confirm its results.
+        with ranks.sharing_faults():
+            inputs = stack.enter_context(_open(source))
+            digests = fingerprint.of_inputs(inputs)
+        if any(theirs != digests for theirs in ranks.collect(digests)):
+            raise InputError("the ranks did not read the same study and feeder; all of them must see the same files")
+        with ranks.sharing_faults():
+            if ranks.rank == 0:
+                scenarios = scenarios_of(inputs.study)
+                digests |= fingerprint.of_request(scenarios, options)
+                kept = stack.enter_context(store.opened(out, digests, outputs.FILES))
+                pace = _Pace(kept, len(scenarios), started, progress)
+        solver = _Solver(inputs, options, ranks.rank, check_interrupt)
+        with ranks.sharing_faults():
+            if kept is not None:
+                handout.lead(
+                    ranks, solver.solve, [task for task in enumerate(scenarios) if task[0] not in kept], pace.keep
+                )
+                swept = _gathered(inputs, scenarios, kept, pace.resumed, with_records)
+            else:
+                if out is not None and ranks.rank == ranks.size - 1:
+                    outputs.prepare_to_draw()  # now, while the others can take up the slack
+                handout.follow(ranks, solver.solve)
+        if out is not None:
+            outputs.save(swept, kept, out, ranks)
+        return swept
+
+
+def _open(source: Source) -> Inputs:
+    """Reads the feeder at its own load, since the study's `load_scale` may be one that no scenario keeps."""
+    study, faults = draft(source)
+    if study.load_scale is None:
+        return load(source)
+    try:
+        faults.raise_any()
+        inputs = load(replace(study, load_scale=None))
+    except InputError:
+        load(source).close()  # this gives all the faults, with their lines
+        raise
+    return replace(inputs, study=replace(inputs.study, load_scale=study.load_scale), warnings=faults.warnings)
+
+
+class _Solver:
+    """Turns scenarios into records, on one rank."""
+
+    def __init__(self, inputs: Inputs, options: Options, rank: int, check_interrupt: Callable[[], None]) -> None:
+        self._inputs, self._options, self._rank, self._check_interrupt = inputs, options, rank, check_interrupt
+        self._pipeline: Pipeline | None = None
+
+    def solve(self, task: tuple[int, Scenario], on_step: Callable[[], object]) -> Record:
+        from feeder3ph.pipeline import Pipeline
+        from feeder3ph.support.progress import Journal
+
+        (number, scenario), inputs, case = task, self._inputs, None
+        self._pipeline = self._pipeline or Pipeline(self._options, inputs.feeder, Ranks())
+        started, not_its_own = time.perf_counter(), []
+
+        def step(_: object) -> None:
+            self._check_interrupt()
+            try:
+                on_step()
+            except Exception as error:  # from the caller's `progress`, say
+                not_its_own.append(error)
+                raise
+
+        try:
+            case = inputs.bind(apply(inputs.study, scenario))
+            record = records.solved(number, scenario.name, self._pipeline.solve(case, Journal(step)))
+        except TooLargeError as error:
+            record = records.unsolved(number, scenario.name, "failed", str(error))
+        except InputError as error:
+            if case is not None:  # a missing licence, or a method that does not apply: no scenario would fare better
+                raise
+            record = records.unsolved(number, scenario.name, "invalid", " | ".join(error.faults))
+        except Exception as error:
+            self._pipeline = None  # what it kept may be half updated
+            record = records.unsolved(number, scenario.name, "failed", f"The solve crashed: {error!r}")
+        self._check_interrupt()  # an interrupted solve is not a finished one
+        if not_its_own:
+            raise not_its_own[0]
+        warnings = " | ".join(filter(None, [*scenario.warnings, record.summary["warnings"]]))
+        record.summary.update(warnings=warnings, seconds=round(time.perf_counter() - started, 4), rank=self._rank)
+        return record
+
+
+class _Pace:
+    """Stores each record, and tells how far the sweep has come."""
+
+    def __init__(self, kept: store.Store, total: int, started: float, progress: Listener | None) -> None:
+        self._kept, self._total, self._started, self._progress = kept, total, started, progress
+        self.resumed, self._began = len(kept), time.perf_counter()
+        self._tell()
+
+    def keep(self, record: Record) -> None:
+        self._kept.add(record)
+        self._tell()
+
+    def _tell(self) -> None:
+        now, done = time.perf_counter(), len(self._kept)
+        left = (now - self._began) * (self._total - done) / (done - self.resumed) if done > self.resumed else None
+        if self._progress:
+            self._progress(SweepProgress(now - self._started, done, self._total, left))
+
+
+def _gathered(
+    inputs: Inputs, scenarios: Sequence[Scenario], kept: store.Store, resumed: int, with_records: bool
+) -> Swept:
+    swept = tuple(dict.fromkeys(column for scenario in scenarios for column in scenario.values))
+    blank = dict.fromkeys((*records.LEADING, *swept, *records.TRAILING))
+    summary = [blank | scenarios[record.number].values | record.summary for record in kept]
+    case = inputs.case
+    return Swept(case.network.name, case.objective, swept, summary, resumed, list(kept) if with_records else [])

@@ -1,0 +1,137 @@
+"""Finished scenarios, in a file that only grows, so that a sweep can be killed at any moment and resumed.
+
+Each line is a CRC-32 in hex, a space and JSON. The first holds the format and the inputs' fingerprint, and each other
+a `Record`. A line that is torn or damaged counts as not written.
+"""
+
+import errno
+import io
+import json
+import os
+import sys
+import warnings
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from feeder3ph.support.errors import InputError
+from feeder3ph.support.files import Place, check_writable, writing
+from feeder3ph.sweeps.records import Record
+
+FILE = "sweep.journal"
+FORMAT = 1
+
+
+def _line(content: object) -> bytes:
+    text = json.dumps(content, separators=(",", ":")).encode()
+    return b"%08x %s\n" % (zlib.crc32(text), text)
+
+
+def _content(line: bytes) -> Any:
+    return json.loads(line[9:]) if line.endswith(b"\n") and line[:9] == b"%08x " % zlib.crc32(line[9:-1]) else None
+
+
+def _lock(file: BinaryIO, folder: Path) -> None:
+    """The system lets go of this lock however its holder ends."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            file.seek(0)
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            raise InputError(
+                f"{folder}: another sweep is writing there; wait for it, or choose another folder"
+            ) from None
+        warnings.warn(f"{folder} cannot be locked ({error.strerror}): run one sweep at a time there", stacklevel=1)
+
+
+class Store:
+    def __init__(self, file: BinaryIO, place: Place) -> None:
+        self._file, self._place = file, place
+        self._offsets: dict[int, int] = {}
+
+    def __len__(self) -> int:
+        return len(self._offsets)
+
+    def __contains__(self, number: int) -> bool:
+        return number in self._offsets
+
+    def __iter__(self) -> Iterator[Record]:
+        """In the scenarios' order, one in memory at a time."""
+        for _, offset in sorted(self._offsets.items()):
+            self._file.seek(offset)
+            yield Record(*_content(self._file.readline()))
+
+    def add(self, record: Record) -> None:
+        self._offsets[record.number] = self._append(record)
+
+    def _append(self, content: object) -> int:
+        with writing(self._place):
+            offset = self._file.seek(0, os.SEEK_END)
+            self._file.write(_line(content))
+            self._file.flush()
+        return offset
+
+    def resume(self, fingerprint: dict[str, str]) -> None:
+        """Takes up what earlier runs finished. A file without any of that starts again, whatever its inputs were."""
+        self._file.seek(0)
+        first = self._file.readline()
+        header, sound, offset = _content(first), len(first), len(first)
+        if first.endswith(b"\n") and not (isinstance(header, dict) and header.get("format") == FORMAT):
+            cause = "is not a sweep's journal, or is damaged" if header is None else "has another version's format"
+            raise InputError(f"{self._place} {cause}; choose another folder")
+        for line in self._file:
+            if content := _content(line):
+                self._offsets[content[0]], sound = offset, offset + len(line)
+            offset += len(line)
+        if self and (changed := [part for part, digest in fingerprint.items() if header["inputs"][part] != digest]):
+            raise InputError(
+                f"{Path(self._place).parent} holds a sweep of other inputs: the {' and the '.join(changed)} changed "
+                "since then. Choose another folder, or delete that one to start again"
+            )
+        self._file.truncate(sound if self else 0)
+        if not self:
+            self._append({"format": FORMAT, "inputs": fingerprint})
+
+
+@contextmanager
+def opened(folder: Place | None, fingerprint: dict[str, str], outputs: Sequence[str]) -> Iterator[Store]:
+    """The folder's store, or one in memory. Refuses a folder where `outputs` would replace somebody else's files."""
+    if folder is None:
+        yield Store(io.BytesIO(), "memory")
+        return
+    check_writable(folder)
+    folder = Path(folder)
+    path = folder / FILE
+
+    def refuse_others() -> None:
+        if others := [name for name in outputs if os.path.lexists(folder / name)]:
+            raise InputError(
+                f"{folder}: the sweep would replace {', '.join(others)}, which no sweep with a {FILE} there wrote. "
+                "Choose another folder"
+            )
+
+    with writing(folder):
+        if not path.exists():
+            refuse_others()
+        folder.mkdir(parents=True, exist_ok=True)
+        file = path.open("a+b")
+    try:
+        _lock(file, folder)
+        store = Store(file, path)
+        with writing(path):
+            store.resume(fingerprint)
+        if not store:
+            refuse_others()
+        yield store
+    finally:
+        with writing(path):
+            file.close()

@@ -1,0 +1,62 @@
+"""The parts of the relaxation on random feeders, each against a slower and plainer way to the same thing."""
+
+import numpy as np
+import pytest
+from models import SEEDS, build, smallest_areas, states
+from random_studies import congested_study, random_study
+
+from feeder3ph.formulation.program import Kind
+from feeder3ph.relaxation.box import Box
+from feeder3ph.relaxation.cuts import convexify
+from feeder3ph.relaxation.relaxed import Relaxation
+from feeder3ph.solvers.blocks import Request
+from feeder3ph.solvers.external import ExternalSolver
+from feeder3ph.solvers.tree import TreeSolver
+from partition import greedy
+
+
+@pytest.mark.parametrize(("seed", "loops"), SEEDS)
+def test_discs_and_cuts_hold_at_every_real_state(tmp_path, seed, loops):
+    model, geometry = build(random_study(tmp_path, seed, loops))
+    ends = np.sort(np.random.default_rng(seed).random((2, len(model.offers.owner))), axis=0)
+    whole = Box.of(model)
+    for box in whole, whole._replace(lower=ends[0], upper=ends[1]), whole._replace(lower=ends[0], upper=ends[0]):
+        enclosure = geometry.discs.enclose(model, box.with_gauges(model))
+        program = convexify(model, enclosure.box)
+        cuts, added = np.isin(program.kind, [Kind.CUT, Kind.RANGE]), len(program.linear) - len(box.lower)
+        for variables, state in states(model, box, 6):
+            products, z = program.products(state), geometry.coordinates.from_currents(state[model.network.size + 1 :])
+            assert (abs(products - enclosure.centre) <= enclosure.radius).all()
+            assert (np.add.reduceat(abs(z) ** 2, geometry.coordinates.start[:-1]) <= enclosure.trace + 1e-9).all()
+            least, most = (program.row_values(products, np.r_[variables, np.full(added, end)]) for end in (1, 0))
+            assert (most - program.high)[cuts].max() < 1e-9
+            assert least[program.kind == Kind.BALANCE].max() < 1e-8 and most[program.kind == Kind.BALANCE].min() > -1e-8
+    assert (enclosure.box.high - enclosure.box.low).max() < 1e-3  # a single dispatch leaves a single state
+
+
+@pytest.mark.parametrize(("seed", "loops"), SEEDS[:6])
+def test_the_sweep_bounds_the_dense_impedance_matrix_closely(tmp_path, seed, loops):
+    model, geometry = build(random_study(tmp_path, seed, loops))
+    count, ports = len(model.draws), geometry.left[model.draws.power]
+    voltages = np.array([ports @ geometry.coordinates.from_currents(j) for j in np.eye(count + 1, count)])
+    radii = np.random.default_rng(seed).random(count)
+    exact, swept = radii @ abs(voltages[:-1] - voltages[-1]), geometry.discs._spread(radii)[model.draws.power]
+    assert (swept >= exact - 1e-12).all()
+    assert np.median(swept / exact) < 1.3
+
+
+@pytest.mark.parametrize(("seed", "loops"), SEEDS[:4])
+def test_the_bound_depends_on_neither_the_partition_nor_the_solver(tmp_path, seed, loops):
+    study = congested_study(tmp_path, seed, loops)
+
+    def solved(cost, solver):
+        model, geometry = build(study, cost)
+        return Relaxation(model, geometry, solver).solve(Request(1e-7)).solution
+
+    best = solved(smallest_areas, TreeSolver())
+    assert best.objective == pytest.approx(best.bound, rel=1e-6)
+    for cost in greedy.solver_work, greedy.nonzeros:
+        assert solved(cost, TreeSolver()).bound == pytest.approx(best.bound, rel=2e-5)
+    if not loops:
+        other = solved(smallest_areas, ExternalSolver("clarabel"))
+        assert best.bound - 1e-4 < other.bound <= best.objective + 1e-7

@@ -73,6 +73,11 @@ class Feeder:
         """The real path of every script that the feeder is made of."""
         return self._read().recipe.scripts
 
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The real paths of the scripts and their data files, in the order of reading."""
+        return self._read().recipe.files
+
     def replay(
         self, injections: Sequence[Injection], load_scale: float | None = None, replaced: Sequence[str] = ()
     ) -> Complexes:

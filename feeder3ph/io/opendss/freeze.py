@@ -67,6 +67,7 @@ class FrozenFeeder:
         self.reading = Reading(engine.dss.Circuit.Name().lower(), Recipe(frequency or STOCK_FREQUENCY))
         self.reading.recipe.transcript = [] if interpreter.portable else interpreter.transcript
         self.reading.recipe.scripts = frozenset(map(os.path.realpath, interpreter.scripts))
+        self.reading.recipe.files = tuple(map(os.path.realpath, interpreter.files))
         self.reading.warnings += interpreter.warnings
         if interpreter.idle_edits:
             self.reading.warnings.append(f"edits of undefined elements do nothing: {some(interpreter.idle_edits, 3)}")

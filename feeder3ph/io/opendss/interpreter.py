@@ -78,6 +78,7 @@ class Interpreter:
         self.engine = engine
         self.warnings: list[str] = []
         self.scripts: list[Path] = []
+        self.files: list[Path] = []  # the scripts and their data files, in the order of reading
         self.idle_edits: list[str] = []  # the engine passes over them in silence
         self.decimal_commas: list[str] = []
         self.moved: list[str] = []  # files read in place of those on a Windows drive
@@ -89,7 +90,7 @@ class Interpreter:
         self._place = ""
         self._open: list[Path] = []
         self._variables: dict[str, Parameter] = {}
-        self._files = self._bytes = self._time_steps = 0
+        self._bytes = self._time_steps = 0
 
     def run_file(self, path: Path) -> None:
         if path in self._open:
@@ -267,7 +268,7 @@ class Interpreter:
         """The parameter, naming a clean copy of its file in the engine's own folder."""
         path, binary = self._locate_file(parameter.value), parameter.name in ("dblfile", "sngfile")
         content = self._load(read_bytes, path) if binary else self._load(read_text, path).encode()
-        name = f"data{self._files}_copy"
+        name = f"data{len(self.files)}_copy"
         self._originals[name] = path
         (self.engine.scratch / name).write_bytes(content)
         return Parameter(parameter.name, name)
@@ -279,9 +280,9 @@ class Interpreter:
             if self._open:
                 raise ScriptError(str(error)) from None
             raise
-        self._files += 1
+        self.files.append(path)
         self._bytes += len(content.content if isinstance(content, Text) else content)
-        if self._files > MAX_FILES or self._bytes > MAX_TOTAL_BYTES:
+        if len(self.files) > MAX_FILES or self._bytes > MAX_TOTAL_BYTES:
             raise ScriptError(f"the feeder reads more than {MAX_FILES} files or {MAX_TOTAL_BYTES >> 20} MB")
         return content
 

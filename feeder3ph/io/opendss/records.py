@@ -71,6 +71,7 @@ class Recipe:
     prefix: str = "feeder3ph"  # begins the names of added elements, and none of the file's
     commands: list[str] = field(default_factory=list)
     scripts: frozenset[str] = frozenset()  # the real path of every one that was read
+    files: tuple[str, ...] = ()  # the same with their data files, in the order of reading
     held: list[Injector] = field(default_factory=list)  # the file's generators, labelled by element
     transcript: list[str] = field(default_factory=list)  # stands in for a feeder that OpenDSS alone would misread
 

@@ -1,61 +1,77 @@
-"""Digests of a sweep's inputs. They cover what was read, so a comment or a moved folder changes nothing."""
+"""Digests of a sweep's inputs, by the name that a refusal gives each part.
+
+They cover what the user wrote and nothing that was computed from it, so they are the same on every processor. Comments,
+line ends, encodings, the order of keys and the place of the folder change nothing.
+"""
 
 import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import fields, is_dataclass, replace
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import MISSING, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from feeder3ph.io.inputs import Inputs
+from feeder3ph.io.opendss import syntax
 from feeder3ph.io.scenarios import Scenario
+from feeder3ph.io.text import read_bytes, read_text
+from feeder3ph.study import Study
 from feeder3ph.study.options import Options
 
-# About ten digits: another processor may read the same feeder with other rounding.
-MANTISSA_BITS = 34
+
+def given(value: Any) -> dict[str, Any]:
+    """A dataclass's fields, less those at their defaults: so a new key or option does not disown older folders."""
+    found = {}
+    for field in fields(value):
+        default = field.default if field.default_factory is MISSING else field.default_factory()
+        if field.compare and _plain(part := getattr(value, field.name)) != _plain(default):
+            found[field.name] = part
+    return found
 
 
-def _flatten(value: Any, words: list[str], numbers: list[Any]) -> None:
-    if isinstance(value, int | float | complex) or hasattr(value, "dtype"):  # 60 and 60.0 are one time limit
-        words.append("#")
-        numbers.append(value)
-    elif is_dataclass(value):
-        # A field at its default is left out, so that a new option or key does not disown older folders.
-        for field in fields(value):
-            if field.compare and (hasattr(part := getattr(value, field.name), "dtype") or part != field.default):
-                words.append(field.name)
-                _flatten(part, words, numbers)
-    elif isinstance(value, Mapping):
-        _flatten(sorted(value.items()), words, numbers)
-    elif isinstance(value, list | tuple):
-        words.append(f"[{len(value)}")
-        for part in value:
-            _flatten(part, words, numbers)
-    else:
-        words.append(ascii(value))
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        value = given(value)
+    if isinstance(value, Mapping):
+        return {str(key): _plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    if isinstance(value, os.PathLike):  # a file that a study names counts by its text
+        return read_text(Path(value))
+    if isinstance(value, float) and value.is_integer():  # 60 and 60.0 are one time limit
+        return int(value)
+    return value
 
 
 def _digest(value: Any) -> str:
-    import numpy as np
+    return hashlib.sha256(json.dumps(_plain(value), sort_keys=True).encode()).hexdigest()
 
-    words: list[str] = []
-    numbers: list[Any] = [0j]
-    _flatten(value, words, numbers)
-    mantissa, exponent = np.frexp(np.concatenate([np.ravel(each) for each in numbers]).astype(complex).view(float))
-    rounded = np.ldexp(np.round(np.ldexp(mantissa, MANTISSA_BITS)), exponent - MANTISSA_BITS) + 0.0
-    return hashlib.sha256(" ".join(words).encode() + rounded.astype("<f8").tobytes()).hexdigest()
+
+def _commands(script: Path) -> Iterator[str]:
+    for _, line in syntax.lines(read_text(script)):
+        rest = line if "!" in line or "//" in line else ""
+        while rest and not rest.startswith(("!", "//")):  # a mark inside quotes starts no comment
+            rest = syntax.first(rest)[1]
+        yield " ".join(line[: len(line) - len(rest)].split())
 
 
 def _of_feeder(inputs: Inputs) -> str:
-    if inputs.feeder is None:  # a MATPOWER case is one file, and holds costs and limits beside its network
-        return hashlib.sha256(Path(inputs.study.feeder).read_bytes()).hexdigest()
-    network = inputs.feeder.network
-    # The voltages follow from the rest, and the notes may quote paths.
-    return _digest(replace(network, voltages=network.voltages[:0], warnings=(), frozen=(), left_out=()))
+    if (feeder := inputs.feeder) is None:
+        return hashlib.sha256(read_bytes(Path(inputs.study.feeder))).hexdigest()
+    whole = hashlib.sha256()
+    for path in dict.fromkeys(feeder.files):
+        if path in feeder.scripts:
+            content = "\n".join(_commands(Path(path))).encode()
+        else:
+            content = read_bytes(Path(path)).replace(b"\r\n", b"\n")
+        whole.update(hashlib.sha256(content).digest())
+    return whole.hexdigest()
 
 
-def of_inputs(inputs: Inputs) -> dict[str, str]:
-    """By the name that a refusal gives each part."""
-    return {"study": _digest(replace(inputs.study, feeder="")), "feeder": _of_feeder(inputs)}
+def of_inputs(written: Study, inputs: Inputs) -> dict[str, str]:
+    """`written` is the study before the feeder has filled anything in."""
+    return {"study": _digest(replace(written, feeder="")), "feeder": _of_feeder(inputs)}
 
 
 def of_request(scenarios: Sequence[Scenario], options: Options) -> dict[str, str]:

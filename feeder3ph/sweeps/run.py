@@ -13,6 +13,7 @@ from feeder3ph.io.inputs import Inputs, load
 from feeder3ph.io.scenarios import Scenario, apply, read_scenarios
 from feeder3ph.io.study_file import Source, draft
 from feeder3ph.study import Study
+from feeder3ph.study.faults import shown
 from feeder3ph.study.options import Options, options_of
 from feeder3ph.support import interrupts
 from feeder3ph.support.errors import InputError, TooLargeError
@@ -68,14 +69,16 @@ def run(
         # Each rank reads the feeder, since each needs an engine to confirm its results.
         with ranks.sharing_faults():
             inputs = stack.enter_context(_open(source))
-            digests = fingerprint.of_inputs(inputs)
+            written = draft(source)[0]
+            digests = fingerprint.of_inputs(written, inputs)
         if any(theirs != digests for theirs in ranks.collect(digests)):
             raise InputError("the ranks did not read the same study and feeder; all of them must see the same files")
         with ranks.sharing_faults():
             if ranks.rank == 0:
                 scenarios = scenarios_of(inputs.study)
                 digests |= fingerprint.of_request(scenarios, options)
-                kept = stack.enter_context(store.opened(out, digests, outputs.FILES))
+                earlier = partial(_changed_since_format1, written, inputs, scenarios, options, out or "")
+                kept = stack.enter_context(store.opened(out, digests, earlier, outputs.FILES))
                 pace = _Pace(kept, len(scenarios), started, progress)
         solver = _Solver(inputs, options, ranks.rank, check_interrupt)
         with ranks.sharing_faults():
@@ -105,6 +108,32 @@ def _open(source: Source) -> Inputs:
         load(source).close()  # this gives all the faults, with their lines
         raise
     return replace(inputs, study=replace(inputs.study, load_scale=study.load_scale), warnings=faults.warnings)
+
+
+def _changed_since_format1(
+    written: Study,
+    inputs: Inputs,
+    scenarios: Sequence[Scenario],
+    options: Options,
+    folder: Place,
+    kept: store.Store,
+    stored: dict[str, str],
+) -> list[str]:
+    """That format's digest of an OpenDSS feeder depends on the processor, so where it alone differs the rows decide."""
+    from feeder3ph.sweeps import format1, recheck
+
+    changed = store.differing(stored, format1.digests(written, inputs, scenarios, options))
+    if inputs.feeder is None or "feeder" not in changed:
+        return changed
+    if changed != ["feeder"]:
+        return [part for part in changed if part != "feeder"]
+    for record in kept:
+        scenario = scenarios[record.number]
+        if record.summary.get("cost") is None:  # nothing of it can be checked
+            kept.forget(record.number)
+        elif objection := recheck.objection(record, scenario, inputs, options):
+            raise store.other_inputs(folder, changed, f" (the stored scenario {shown(scenario.name)} {objection})")
+    return []
 
 
 class _Solver:

@@ -11,7 +11,7 @@ import os
 import sys
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -21,7 +21,9 @@ from feeder3ph.support.files import Place, check_writable, writing
 from feeder3ph.sweeps.records import Record
 
 FILE = "sweep.journal"
-FORMAT = 1
+FORMAT = 2  # differs from 1 only in how the inputs are digested
+# Given a store of format 1 and its digests, says which parts of the inputs have changed.
+Earlier = Callable[["Store", dict[str, str]], list[str]]
 
 
 def _line(content: object) -> bytes:
@@ -73,6 +75,10 @@ class Store:
     def add(self, record: Record) -> None:
         self._offsets[record.number] = self._append(record)
 
+    def forget(self, number: int) -> None:
+        """The scenario is solved again, and its later line is the one that counts."""
+        del self._offsets[number]
+
     def _append(self, content: object) -> int:
         with writing(self._place):
             offset = self._file.seek(0, os.SEEK_END)
@@ -80,30 +86,47 @@ class Store:
             self._file.flush()
         return offset
 
-    def resume(self, fingerprint: dict[str, str]) -> None:
-        """Takes up what earlier runs finished. A file without any of that starts again, whatever its inputs were."""
+    def resume(self, fingerprint: dict[str, str], earlier: Earlier) -> bool:
+        """Takes up what earlier runs finished, and says whether there was any.
+
+        A file without any of that starts again, whatever its inputs were.
+        """
         self._file.seek(0)
         first = self._file.readline()
         header, sound, offset = _content(first), len(first), len(first)
-        if first.endswith(b"\n") and not (isinstance(header, dict) and header.get("format") == FORMAT):
+        if first.endswith(b"\n") and not (isinstance(header, dict) and header.get("format") in (1, FORMAT)):
             cause = "is not a sweep's journal, or is damaged" if header is None else "has another version's format"
             raise InputError(f"{self._place} {cause}; choose another folder")
         for line in self._file:
             if content := _content(line):
                 self._offsets[content[0]], sound = offset, offset + len(line)
             offset += len(line)
-        if self and (changed := [part for part, digest in fingerprint.items() if header["inputs"][part] != digest]):
-            raise InputError(
-                f"{Path(self._place).parent} holds a sweep of other inputs: the {' and the '.join(changed)} changed "
-                "since then. Choose another folder, or delete that one to start again"
-            )
+        if found := bool(self):
+            stored = header["inputs"]
+            changed = earlier(self, stored) if header["format"] == 1 else differing(stored, fingerprint)
+            if changed:
+                raise other_inputs(Path(self._place).parent, changed)
         self._file.truncate(sound if self else 0)
         if not self:
             self._append({"format": FORMAT, "inputs": fingerprint})
+        return found
+
+
+def differing(stored: Mapping[str, str], fingerprint: Mapping[str, str | None]) -> list[str]:
+    return [part for part, digest in fingerprint.items() if stored[part] != digest]
+
+
+def other_inputs(folder: Place, changed: Sequence[str], evidence: str = "") -> InputError:
+    return InputError(
+        f"{folder} holds a sweep of other inputs: the {' and the '.join(changed)} changed since then{evidence}. "
+        "Restore the inputs to resume it, or choose another folder"
+    )
 
 
 @contextmanager
-def opened(folder: Place | None, fingerprint: dict[str, str], outputs: Sequence[str]) -> Iterator[Store]:
+def opened(
+    folder: Place | None, fingerprint: dict[str, str], earlier: Earlier, outputs: Sequence[str]
+) -> Iterator[Store]:
     """The folder's store, or one in memory. Refuses a folder where `outputs` would replace somebody else's files."""
     if folder is None:
         yield Store(io.BytesIO(), "memory")
@@ -128,8 +151,8 @@ def opened(folder: Place | None, fingerprint: dict[str, str], outputs: Sequence[
         _lock(file, folder)
         store = Store(file, path)
         with writing(path):
-            store.resume(fingerprint)
-        if not store:
+            resumed = store.resume(fingerprint, earlier)
+        if not resumed:
             refuse_others()
         yield store
     finally:

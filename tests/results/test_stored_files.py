@@ -9,10 +9,15 @@ import pytest
 import feeder3ph
 from feeder3ph.pipeline import Pipeline
 
-STORED = sorted((Path(__file__).parents[1] / "stored").iterdir())
+STORED = Path(__file__).parents[1] / "stored"
 
 
-@pytest.mark.parametrize("folder", STORED, ids=lambda folder: folder.name)
+def holding(name):
+    folders = sorted(path.parent for path in STORED.glob(f"format*/{name}"))
+    return pytest.mark.parametrize("folder", folders, ids=lambda folder: folder.name)
+
+
+@holding("result.json")
 def test_a_stored_result_loses_nothing(folder):
     written, read = json.loads((folder / "result.json").read_text()), feeder3ph.load_result(folder).to_dict()
     for key in written.keys() - {"format"}:
@@ -21,7 +26,7 @@ def test_a_stored_result_loses_nothing(folder):
         assert read[key] == written[key], key
 
 
-@pytest.mark.parametrize("folder", STORED, ids=lambda folder: folder.name)
+@holding("sweep.journal")
 def test_a_stored_sweep_resumes_without_solving_again(tmp_path, monkeypatch, folder):
     """It was made by `feeder3ph sweep ieee4 --vary der_price_scale=1,2`."""
     shutil.copy(folder / "sweep.journal", tmp_path)

@@ -152,7 +152,7 @@ def test_a_folder_of_other_inputs_is_refused_and_left_alone(study, tmp_path, sol
 
 
 def test_other_peoples_files_and_formats_are_refused(study, tmp_path):
-    newer = b'{"format":2}'
+    newer = b'{"format":99}'
     for name, content, said in [
         ("prices.csv", b"mine", "would replace prices.csv"),
         ("sweep.journal", b"dear diary\n", "not a sweep's journal"),

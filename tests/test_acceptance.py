@@ -17,7 +17,7 @@ pytestmark = pytest.mark.shared
 
 GAPS = dict.fromkeys(["ieee13", "ieee13-equal", "ieee13-congested", "ieee34", "ieee37", "ieee123"], 1e-3)
 GAPS |= dict.fromkeys(["ieee123-solar", "ieee906", "ieee8500"], 1e-3)
-GAPS |= dict.fromkeys(["ieee4", "ieee13-negative", "ieee906-solar"], 1e-2)
+GAPS |= dict.fromkeys(["ieee4", "ieee13-negative", "ieee906-solar", "ieee123-meshed"], 1e-2)
 
 
 def study_path(name):
@@ -56,21 +56,6 @@ def test_convex_iteration_without_the_polish(name):
     replayed = checker.replay(study_path(name), result.to_dict()["dispatch"])
     assert result.rank_ratio <= 1e-7 and replayed["violation"] <= 1e-5
     assert replayed["cost"] == pytest.approx(checker.known_values(study_path(name))["cost"], rel=1e-4)
-
-
-def test_the_meshed_study_beats_the_recorded_point_and_has_its_own_prices():
-    """The recorded prices belong to a point short of the optimum, so ours are checked as slopes of the cost."""
-    name = "ieee123-meshed"
-    result, known = feeder3ph.solve(study_path(name)), oracle().known_values(study_path(name))
-    assert [fault for fault in faults(name, result.to_dict()) if not fault.startswith("price")] == []
-    assert result.gap <= 1e-2 and result.cost < known["cost"]
-    prices = result.nodes.set_index(result.nodes.bus + "." + result.nodes.phase.astype(str)).price_p
-    with load(study_path(name)) as inputs:
-        study = inputs.study
-    for node in known["price_p"]:
-        loads = (Der(name="probe", bus=node, p_min_kw=-kw, p_max_kw=-kw, price=0) for kw in (0.05, -0.05))
-        more, less = (feeder3ph.solve(replace(study, der=[*study.der, der]), method="local").cost for der in loads)
-        assert prices[node] == pytest.approx((more - less) / 0.1, abs=2e-4)
 
 
 def test_the_infeasible_study():

@@ -11,7 +11,8 @@ from itertools import count
 
 import numpy as np
 
-from feeder3ph.certify.incumbent import RESOLUTION, Incumbent
+from feeder3ph.certify.audit import Claim, least_cost
+from feeder3ph.certify.incumbent import RESOLUTION, SMALLEST_COST, WITHHELD, Incumbent, refutes
 from feeder3ph.certify.tightening import Prober, Survey, by_multipliers
 from feeder3ph.methods.job import Job, Outcome
 from feeder3ph.relaxation.box import Box
@@ -33,7 +34,11 @@ TARGET_SHARE = 0.98  # of the gap asked for, so that rounding leaves it met
 PROBING, BRIEF_PROBING = (0.97, 8), (0.93, 3)
 SHRUNK = 0.6  # multipliers that leave this much of the ranges that hold the gap are worth a solve before anything else
 POLISH_SPACING = 1.4  # the polish is tried at ever rarer nodes
-NARROWEST = 1e-6
+NARROWEST = 1e-6  # a range this narrow is a point to the solver, and is not split
+LEAST_PART = 0.3  # of a range, on each side of a split, so that both halves shrink
+# A node is solved to this share of the gap, within these tolerances: finer is beyond the solver, and rougher
+# multipliers would narrow too little.
+NODE_ACCURACY, NODE_TOLERANCES = 0.01, (1e-8, 1e-5)
 
 
 @dataclass(order=True)
@@ -49,8 +54,9 @@ class Search:
         self.job, self.incumbent, self._sides = job, incumbent, root.relaxation.sides
         self._serial, self._prober = count(), Prober()
         self._pays, self._patience = PROBING if allowance == np.inf else BRIEF_PROBING
-        box = root.relaxation.enclosure.box.with_gauges(job.model)
-        self.open = [Node(root.solution.bound, next(self._serial), box, self._patience + 1)]
+        self._whole = root.relaxation.enclosure.box.with_gauges(job.model)
+        self.open = [Node(root.solution.bound, next(self._serial), self._whole, self._patience + 1)]
+        self.claims: list[Claim] = []  # one for each node visited
         self.stuck = np.inf  # the least bound of the nodes that could not be improved
         self.allowance, self.nodes = allowance, 0  # the solver steps that are left
         self._next_polish, self._target = 1.0, np.inf
@@ -59,7 +65,7 @@ class Search:
     def target(self) -> float:
         """It never rises, since ranges have been cut down to it."""
         if (cost := self.incumbent.cost) < np.inf:
-            allowed = max(self.job.options.target_gap * abs(cost), RESOLUTION)
+            allowed = max(self.job.options.target_gap * max(abs(cost), SMALLEST_COST), RESOLUTION)
             self._target = min(self._target, cost - TARGET_SHARE * allowed)
         return self._target
 
@@ -67,7 +73,15 @@ class Search:
     def bound(self) -> float:
         return min(self.target, self.stuck, *(node.bound for node in self.open[:1]))
 
+    def refuted(self) -> bool:
+        """Whether the best verified point costs less than the search has claimed of it. On rank 0."""
+        model, best, guess = self.job.model, self.incumbent.best, self.incumbent.best_guess()
+        if best is None or guess is None:
+            return False
+        return refutes(model, best.operation, least_cost(self.claims, model, self._whole, guess))
+
     def _push(self, bound: float, box: Box, ranges: Reals, patience: int = 0) -> None:
+        self.claims[-1].kept.append(ranges)
         heapq.heappush(self.open, Node(bound, next(self._serial), box.with_ranges(ranges), patience))
 
     def _split(self, bound: float, box: Box, ranges: Reals, which: int, near: float) -> None:
@@ -75,9 +89,10 @@ class Search:
         if high - low < NARROWEST:
             self.stuck = min(self.stuck, bound)
             return
+        margin = LEAST_PART * (high - low)
         for side in 0, 1:
             half = ranges.copy()
-            half[side, which] = np.clip(near, 0.7 * low + 0.3 * high, 0.3 * low + 0.7 * high)
+            half[side, which] = np.clip(near, low + margin, high - margin)
             self._push(bound, box, half)
 
     def visit(self) -> None:
@@ -87,13 +102,15 @@ class Search:
         relaxation = Relaxation(job.model, job.geometry, job.solver, node.box, self._sides)
         box = relaxation.enclosure.box
         if box.empty:
+            self.claims.append(Claim(node.box.ranges, np.inf, [], np.inf))
             return
-        tolerance = float(np.clip(job.options.target_gap / 100, 1e-8, 1e-5))
+        tolerance = float(np.clip(job.options.target_gap * NODE_ACCURACY, *NODE_TOLERANCES))
         point = relaxation.solve(replace(job.request("gap"), on_step=None, tolerance=tolerance, cutoff=self.target))
         self._sides, bound = self._sides | relaxation.sides, max(node.bound, point.solution.bound)
         if point.usable and self.nodes >= self._next_polish:
             self._next_polish = self.nodes * POLISH_SPACING
             self.incumbent.consider(point.guess())
+        self.claims.append(Claim(node.box.ranges, bound, [], self.target))
         if bound >= self.target:
             return
         if not point.usable:
@@ -131,8 +148,10 @@ class Search:
         self._split(bound, box, ranges, which, survey.value[which])
 
 
-def _by_ranges(job: Job, root: Point, bound: float, incumbent: Incumbent, patience: Deadline) -> tuple[float, bool]:
-    """The new bound, and whether there was more to try."""
+def _by_ranges(
+    job: Job, root: Point, bound: float, incumbent: Incumbent, patience: Deadline
+) -> tuple[float | None, bool]:
+    """The new bound, or None if the best point refutes the search; and whether there was more to try."""
     step_seconds = 1e-6 * float(solver_work(job.geometry.shape).sum())
     step_seconds *= 1 if job.options.solver == "tree" else OTHER_SOLVERS
     allowance = min(DEFAULT_STEPS, DEFAULT_SECONDS / step_seconds) if job.options.gap is None else np.inf
@@ -142,6 +161,8 @@ def _by_ranges(job: Job, root: Point, bound: float, incumbent: Incumbent, patien
             break
         search.visit()
         job.note("closing the gap", search.nodes, incumbent.cost, max(search.bound, bound))
+    if job.ranks.from_first(search.refuted):
+        return None, False
     return max(search.bound, bound), bool(search.open)
 
 
@@ -168,6 +189,7 @@ def close_gap(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
     bound: float | None = outcome.bound
     if job.model.follows_dispatch:
         bound, unfinished = _by_ranges(job, outcome.root, outcome.bound, incumbent, patience)
+        notes += [WITHHELD] * (bound is None)
     elif asked:  # plain voltages have no cuts that narrower ranges would sharpen, so the moments' order rises instead
         found, incumbent.cost, unfinished = job.ranks.from_first(
             lambda: (_by_moments(job, outcome, incumbent, patience), incumbent.cost, patience.passed)

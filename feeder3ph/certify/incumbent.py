@@ -8,6 +8,7 @@ import numpy as np
 from feeder3ph.certify.polish import Polished, polish
 from feeder3ph.certify.verify import TOLERANCE, UNPOLISHED_TOLERANCE, Operation, operate
 from feeder3ph.formulation.guess import Guess, settled
+from feeder3ph.formulation.model import Model
 from feeder3ph.formulation.smooth import Basis
 from feeder3ph.methods.job import Job
 from feeder3ph.network.powerflow import PowerFlowError
@@ -17,6 +18,13 @@ from feeder3ph.network.powerflow import PowerFlowError
 TIE, TIE_SHARE_OF_GAP = 2e-5, 0.2
 # Costs that differ by less than this share of the turnover are within the solvers' own accuracy.
 RESOLUTION = 5e-8
+# The gap is relative to the cost, or to this share of the turnover if the cost is nearer zero. The default gap then
+# never asks for less than twice the resolution.
+SMALLEST_COST = 1e-4
+# A verified point may lie beyond a limit by the tolerance, and so cost a trifle less than the bound. Up to this share
+# of the turnover, or this many times its excess, is that and not a fault.
+BOUND_SLACK, SLACK_PER_EXCESS = 2e-6, 10.0
+WITHHELD = "The bound came out above the verified cost, so it is withheld."
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,5 +102,10 @@ class Incumbent:
 
 
 def relative_gap(cost: float, bound: float) -> float:
-    """(cost - bound) / |cost|. At a cost of zero, the bound either meets it or is infinitely far."""
-    return (cost - bound) / abs(cost) if cost else 0.0 if bound >= 0 else np.inf
+    """Both are in units of the program's objective."""
+    return (cost - bound) / max(abs(cost), SMALLEST_COST)
+
+
+def refutes(model: Model, operation: Operation, bound: float) -> bool:
+    """Whether a verified point shows a bound, in units of the program's objective, to be false."""
+    return bound > operation.cost / model.unit + max(BOUND_SLACK, SLACK_PER_EXCESS * operation.excess)

@@ -24,9 +24,16 @@ from feeder3ph.support.deadline import Deadline
 AIM, DEVIATIONS = 0.3, 0.5
 # In units of the room between the bound and the target: a probe's accuracy, and how far it moves the problem.
 ACCURACY, DISTANCE = 0.1, 30.0
-PROBES_PER_ROUND = 12
-LEAST_SUCCESS_RATE, RECOVERY = 0.05, 1.3  # an end that did not give way is passed over for some rounds
-SHORTEST_REACH, TINY = 1e-6, 1e-30
+ROUGHEST = 1e-2  # a probe's tolerance, beyond which its multipliers prove too little
+PROBES_PER_ROUND = 12  # after so many, a new solve on the narrower ranges is worth more than further probes
+# An end that did not give way is passed over: its success rate falls as low as this, and recovers by this each round.
+LEAST_SUCCESS_RATE, RECOVERY = 0.05, 1.3
+FULL_SUCCESS = 2 / 3  # of the distance to its end: about what a probe gains when it meets its aim
+WORTHWHILE = 0.2  # an end nearer to the point than this share of its range promises less, in proportion
+VOLTAGE_SWING = 0.1  # at a gauge, for each unit of its current: a feeder drops about a tenth at full load
+UNCOUNTED_STEPS = 10  # what a probe counts for in a solver that reports no steps
+SHORTEST_REACH = 1e-6  # a shorter one would pull harder than the solver can resolve
+TINY = 1e-30  # keeps a share of nothing at zero
 
 
 def by_multipliers(point: Point, target: float) -> Reals:
@@ -91,8 +98,7 @@ class Survey:
         rating = np.r_[draws.rating, np.full(len(gauged), gauges.rating)]
         invented = (variance * rating**2)[site] * shares(slack)
         deviation = np.full(len(value), np.inf)
-        # The voltage swings about a tenth as much as the current.
-        deviation[len(box.lower) : box.splittable] = np.outer([1, 1, 0.1], variance[gauged] ** 0.5).ravel()
+        deviation[len(box.lower) : box.splittable] = np.outer([1, 1, VOLTAGE_SWING], variance[gauged] ** 0.5).ravel()
         return cls(value, gap_part, gap_part / (gap_part.sum() + TINY) + invented / (invented.sum() + TINY), deviation)
 
 
@@ -117,9 +123,9 @@ def _probe(point: Point, which: int, reach: float, target: float, deadline: Dead
     tolerance = ACCURACY * room / max(abs(point.solution.bound), SMALLEST_OBJECTIVE)
     # The offset keeps the objective, which the tolerance is relative to, as it was.
     offset = problem.offset + pull * at * (problem.ranks.rank == 0)
-    request = Request(min(tolerance, 1e-2), point.solution, DISTANCE * room, deadline=deadline)
+    request = Request(min(tolerance, ROUGHEST), point.solution, DISTANCE * room, deadline=deadline)
     found = point.relaxation.solver(replace(problem, cost=problem.cost - pull * row, offset=offset), request)
-    return constant + at + (target - found.bound) / pull, found.steps or 10
+    return constant + at + (target - found.bound) / pull, found.steps or UNCOUNTED_STEPS
 
 
 class Prober:
@@ -134,7 +140,8 @@ class Prober:
         """Narrow `ranges` in place, within an `allowance` of solver steps. Returns the steps taken."""
         self._success_rate = np.minimum(np.broadcast_to(self._success_rate, ranges.shape) * RECOVERY, 1)
         distance = np.maximum([survey.value - ranges[0], ranges[1] - survey.value], 0)
-        promise = survey.priority * self._success_rate * np.minimum(5 * distance / (ranges[1] - ranges[0] + TINY), 1)
+        far = np.minimum(distance / (WORTHWHILE * (ranges[1] - ranges[0]) + TINY), 1)
+        promise = survey.priority * self._success_rate * far
         reach, steps = np.minimum(AIM * distance, DEVIATIONS * survey.deviation), 0
         promise[reach < SHORTEST_REACH] = 0
         for chosen in np.argsort(-promise.ravel(), kind="stable")[:PROBES_PER_ROUND].tolist():
@@ -145,5 +152,6 @@ class Prober:
             found, taken = _probe(point, which, outward * reach[end], target, deadline)
             gain = max(outward * (ranges[end] - found), 0.0)
             ranges[end] -= outward * min(gain, ranges[1, which] - ranges[0, which])
-            self._success_rate[end], steps = np.clip(1.5 * gain / distance[end], LEAST_SUCCESS_RATE, 1), steps + taken
+            self._success_rate[end] = np.clip(gain / (FULL_SUCCESS * distance[end]), LEAST_SUCCESS_RATE, 1)
+            steps += taken
         return steps

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from feeder3ph.certify.incumbent import RESOLUTION, Verified, relative_gap
+from feeder3ph.certify.incumbent import RESOLUTION, WITHHELD, Verified, refutes, relative_gap
 from feeder3ph.certify.replay import Replay
 from feeder3ph.certify.verify import TOLERANCE, Operation
 from feeder3ph.formulation.model import Model
@@ -14,9 +14,7 @@ from feeder3ph.methods.job import Job
 from feeder3ph.network.model import Network
 from feeder3ph.network.ports import terminal_voltages
 
-# A verified point may lie beyond a limit by the tolerance, and so cost a trifle less than the bound. This much, as a
-# share of the case's turnover, is that and not a fault.
-BOUND_SLACK = 2e-6
+CONFIRMED = "A power flow confirms the dispatch"
 MOST_FAILURES = 3  # that a message lists
 NEAR_ZERO = 0.01  # a cost, as a share of the turnover
 
@@ -54,17 +52,17 @@ def _band_warning(network: Network, operation: Operation) -> list[str]:
 
 def _graded(job: Job, operation: Operation, bound: float | None) -> Verdict:
     model, target = job.model, job.options.target_gap
-    verdict = Verdict("feasible", "A power flow confirms the dispatch. Nothing bounds how far it is from the optimum.")
+    verdict = Verdict("feasible", f"{CONFIRMED}. Nothing bounds how far it is from the optimum.")
     if bound is None:
         return verdict
-    if bound > operation.cost / model.unit + max(BOUND_SLACK, 10 * operation.excess):
-        verdict.warnings.append("The bound came out above the verified cost, so it is withheld.")
+    if refutes(model, operation, bound):
+        verdict.warnings.append(WITHHELD)
         return verdict
     lower = min(bound * model.unit, operation.cost)
-    gap = relative_gap(operation.cost, lower)
+    gap = relative_gap(operation.cost / model.unit, lower / model.unit)
     verdict.fields |= {"lower_bound": lower, "gap": gap if np.isfinite(gap) else None}
     most = Context(prec=3, rounding=ROUND_UP).create_decimal(operation.cost - lower)
-    verdict.message = f"A power flow confirms the dispatch, and no dispatch is better by more than {float(most):g}"
+    verdict.message = f"{CONFIRMED}, and no dispatch is better by more than {float(most):g}"
     verdict.message += f" {model.case.objective.unit}"
     if gap <= target:
         verdict.status = "optimal"
@@ -95,7 +93,12 @@ def of_point(job: Job, best: Verified, replay: Replay | None, bound: float | Non
             return verdict
         verdict.fields["_script"] = replay.script
         if replay.failure:
-            verdict.message += " But OpenDSS could not replay it, so it may be near the edge of what the feeder can do."
+            verdict.status = "feasible"
+            verdict.message = verdict.message.replace(CONFIRMED, "The dispatch meets the limits in our own power flow")
+            verdict.message += (
+                " But OpenDSS could not replay it, so it is not confirmed, and not called optimal."
+                " It may be near the edge of what the feeder can do."
+            )
             verdict.warnings.append(f"OpenDSS could not replay the dispatch: {replay.failure}")
     verdict.fields["cost"] = operation.cost
     verdict.warnings += _band_warning(model.network, operation)

@@ -74,7 +74,10 @@ class Coordinates:
         keys, atlas = self._atlas
         entries = sp.coo_array(forms)
         entries.eliminate_zeros()
-        rows = np.searchsorted(keys, area[entries.row] * self.states + entries.col)
+        wanted = area[entries.row] * self.states + entries.col
+        rows = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        if (missing := keys[rows] != wanted).any():
+            raise LookupError(f"form {entries.row[missing][0]} reads a state that its own area does not hold")
         return sp.csr_array((entries.data, (entries.row, rows)), shape=(forms.shape[0], len(keys))) @ atlas
 
     def padded(self, forms: Sparse, area: Indices) -> Complexes:

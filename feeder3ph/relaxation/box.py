@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feeder3ph.formulation.model import Model
-from feeder3ph.support.arrays import Reals
+from feeder3ph.support.arrays import Complexes, Reals
 
 
 class Box(NamedTuple):
@@ -32,6 +32,12 @@ class Box(NamedTuple):
         """(2, n): the ranges that can be cut down: the variables, the gauges' P, Q and W, and the ports' W."""
         gauged = np.zeros((2, 0)) if self.gauged is None else self.gauged.reshape(2, -1)
         return np.hstack([[self.lower, self.upper], gauged, [self.low**2, self.high**2]])
+
+    def values(self, model: Model, variables: Reals, products: Complexes) -> Reals:
+        """What each of the `ranges` is a range of, at a point."""
+        power, squared = products[model.gauges.power], products[model.gauges.squared].real
+        gauged = [] if self.gauged is None else [power.real, power.imag, squared]
+        return np.concatenate([variables, *gauged, products[model.draws.squared].real])
 
     @property
     def splittable(self) -> int:

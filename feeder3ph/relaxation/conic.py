@@ -2,7 +2,7 @@
 
 - a variable y = lower + (upper - lower) ξ has two scalars, ξ + ξ' = 1;
 - an inequality has a scalar slack;
-- a circle |c| ≤ 1 has a 2×2 cone with trace 2 and c off its diagonal;
+- a circle |c| ≤ r has a 2×2 cone with trace 2 and c / r off its diagonal;
 - a square v² in the cost has the cone [[τ, v], [v, 1]], and costs τ.
 """
 
@@ -31,6 +31,8 @@ class ConicRows:
 
     def __init__(self, program: Program, sides: Mask, enclosure: Enclosure, site_area: Indices, norms: Reals) -> None:
         """`sides` (rows, 2) says which lower and upper limits to keep; `norms` bound each |s| by its block's trace."""
+        if (program.circle & ((program.low > -np.inf) | (program.high <= 0))).any():
+            raise ValueError("a circle row needs a positive upper limit, and no lower one, to be convex")
         count, box = len(program.variable_site), enclosure.box
         added = count - len(box.lower)
         self.lower, self.width = np.r_[box.lower, np.zeros(added)], np.r_[box.upper - box.lower, np.ones(added)]
@@ -42,6 +44,7 @@ class ConicRows:
         self.source = source = np.concatenate([equal, above, below, circles, circles])
         sizes = len(equal), len(above), len(below), len(circles), len(circles)
         turn = np.repeat([1, 1, 1, 1 - 1j, 1 + 1j], sizes)  # a packed 2×2 holds Re c ± Im c off its diagonal
+        turn = turn / np.sqrt(np.where(program.circle, program.high, 1))[source]
         target = np.concatenate(
             [program.low[equal], program.low[above], program.high[below], np.zeros(2 * len(circles))]
         )
@@ -55,7 +58,7 @@ class ConicRows:
         home = _first_entry(on_products, self.product_area)
         home = np.where(home < 0, _first_entry(program.on_variables[source], variable_area), home)
 
-        self._circle = program.circle
+        self._circle, self._high = program.circle, np.where(program.circle, program.high, 1)
         self._entries: list[Any] = []
         self._rhs, self._home = [rhs * self.scale], [home]
         self._cones: list[Any] = []
@@ -96,9 +99,9 @@ class ConicRows:
         self.offset = float(program.offset + program.linear @ self.lower + at_lower @ at_lower - rounding)
 
     def multipliers(self, y: Reals) -> Reals:
-        """Those of the program's rows. A circle's two make up one, for |c|² ≤ 1."""
+        """Those of the program's rows. A circle's two make up one, for |c|² ≤ r²."""
         scaled, count = -y[: len(self.source)] * self.scale, len(self._circle)
-        circular = np.sqrt(np.bincount(self.source, scaled**2, count) / 2)
+        circular = np.sqrt(np.bincount(self.source, scaled**2, count) / 2) / self._high
         return np.where(self._circle, circular, np.bincount(self.source, scaled, count))
 
     def _new_cones(self, area: Indices, order: int, trace: Any) -> Indices:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from feeder3ph.decomposition.accuracy import voltage_error
 from feeder3ph.decomposition.coordinates import Coordinates
 from feeder3ph.decomposition.currents import CurrentCoordinates
 from feeder3ph.formulation.model import Model
@@ -17,10 +18,13 @@ from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.spread import Spread
 from feeder3ph.support.arrays import Complexes, Reals, Sparse
 
-MAX_ROUNDS = 100
+MAX_ROUNDS = 100  # every round is valid, so this only caps the effort where the radii creep
 SETTLED = 0.995  # a round that leaves this much of the radii is the last
-# Added to every radius: far more than the rounding in the coordinates.
-SAFETY_PU = 1e-7
+# Added to every radius, for the rounding in the coordinates. That is measured for each model, at one state only, so
+# the margin is widened wherever it would be less than this many times the error found.
+SAFETY_PU, SAFETY_FACTOR = 1e-7, 10.0
+# How sharply a limited voltage is bounded, beside a port's: it only screens a limit, while a port's shapes the cuts.
+LIMIT_WEIGHT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +69,10 @@ class Discs:
             self._forms, area = sp.vstack([left, right[distinct]], format="csr"), np.r_[area, area[distinct]]
             self._ports = left[model.draws.power]
             weights = np.zeros(len(area))
-            weights[: len(model.case.voltage_limits.names)] = 1e-2
+            weights[: len(model.case.voltage_limits.names)] = LIMIT_WEIGHT
             weights[model.draws.power] = 1
             self._spread = Spread(coordinates, coordinates.padded(self._forms, area), area, weights)
+            self.safety_pu = max(SAFETY_PU, SAFETY_FACTOR * voltage_error(model, coordinates, left))
 
     def enclose(self, model: Model, box: Box) -> Enclosure:
         coordinates, draws = self.coordinates, model.draws
@@ -93,7 +98,7 @@ class Discs:
             centre = np.where(offered < plain, (power * inverse).conj() - draws.earthing * across, 0)
             offered, before = np.minimum(offered, plain), radius @ draws.rating
             current, radius = np.where(offered < radius, centre, current), np.minimum(offered, radius)
-            point, radii = coordinates.from_currents(current), self._spread(radius) + SAFETY_PU
+            point, radii = coordinates.from_currents(current), self._spread(radius) + self.safety_pu
             across, reach = self._ports @ point, radii[draws.power]
             low, high = np.maximum(low, abs(across) - reach), np.minimum(high, abs(across) + reach)
             if (low > high).any() or not radius @ draws.rating < SETTLED * before:

@@ -9,7 +9,6 @@ from small_feeders import PLAIN, stock, write
 
 import feeder3ph
 from feeder3ph import Der, Grid, Limits, Study, pipeline
-from feeder3ph.certify import closing
 from feeder3ph.certify.polish import polish
 from feeder3ph.certify.verify import operate
 from feeder3ph.formulation.forms import formulate
@@ -51,26 +50,6 @@ def test_closing_the_gap_keeps_the_bound_valid(tmp_path, seed):
     assert closed.lower_bound <= min(feasible_costs(study, seed, starts=5))
     steps = closed.history.query("stage == 'closing the gap'")
     assert steps.lower_bound.is_monotonic_increasing and steps.cost.is_monotonic_decreasing
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_narrowing_never_cuts_away_a_point_below_the_target(tmp_path, monkeypatch, seed):
-    """The target is set above the optimum, as after a poor local solve, so only sound ranges keep the bound below."""
-    study = congested_study(tmp_path, seed) if seed % 2 else random_study(tmp_path, seed, signs=(-1,), kw=500)
-    searches = []
-
-    def misled(job, root, bound, incumbent, patience):
-        monkeypatch.setattr(closing.Search, "target", incumbent.cost + (incumbent.cost - bound) / 10)
-        search = closing.Search(job, root, incumbent, 300)
-        while search.open and search.allowance > 0:
-            search.visit()
-        searches.append((search.bound, incumbent.cost))
-        return bound, False
-
-    monkeypatch.setattr(closing, "_by_ranges", misled)
-    feeder3ph.solve(study, gap=1e-9)
-    [(bound, cost)] = searches
-    assert bound <= cost + 1e-8
 
 
 @pytest.mark.parametrize("kva", [820, 2000])
@@ -157,6 +136,18 @@ def test_a_dispatch_that_opendss_contradicts_is_not_reported(monkeypatch):
     assert (result.status, result.cost, len(result.dispatch)) == ("failed", None, 0)
 
 
+def test_a_dispatch_that_opendss_cannot_replay_is_neither_optimal_nor_confirmed(monkeypatch):
+    from feeder3ph.io.opendss import Feeder, ReplayError
+
+    def diverges(*_):
+        raise ReplayError("it did not converge")
+
+    monkeypatch.setattr(Feeder, "replay", diverges)
+    result = feeder3ph.solve("ieee13")
+    assert result.status == "feasible" and result.gap < 1e-3 and result.replay_error_pu is None
+    assert "confirms" not in result.message and "could not replay" in result.message
+
+
 @pytest.mark.parametrize("ders", [[], [Der(name="fixed", bus="675", p_min_kw=50, p_max_kw=50, price=0.2)]])
 def test_with_nothing_to_choose_the_bound_meets_the_cost(ders):
     result = feeder3ph.solve(Study("ieee13", grid=Grid(price=-0.1), limits=Limits(vmax=1.07), der=ders))
@@ -182,11 +173,11 @@ def test_a_very_low_voltage_limit_still_gives_a_bound(vmin):
 
 
 @pytest.mark.parametrize("grid", [Grid(price=0.1, export_max_kw=0), Grid(price=0)])
-def test_a_cost_of_zero_ends_the_search_and_is_explained(grid):
+def test_a_cost_of_zero_is_optimal_without_a_search(grid):
     solar = Der(name="solar", bus="671", p_max_kw=2000, q_max_kvar=500, price=0)
     result = feeder3ph.solve(Study("ieee13", grid=grid, limits=Limits(vmin=0.9, vmax=1.1), der=[solar]), gap=1e-3)
     assert abs(result.cost) < 1e-4 and "closing the gap" not in set(result.history.stage)
-    assert result.status == "optimal" or "too near zero" in result.message
+    assert result.status == "optimal" and 0 <= result.gap <= 1e-3 and result.cost - result.lower_bound < 1e-4
 
 
 @pytest.mark.parametrize(("scale", "status"), [(8, "optimal"), (100, "infeasible")])

@@ -1,10 +1,13 @@
 """The parts of the relaxation on random feeders, each against a slower and plainer way to the same thing."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from models import SEEDS, build, smallest_areas, states
 from random_studies import congested_study, random_study
 
+from feeder3ph import Grid
 from feeder3ph.formulation.program import Kind
 from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.cuts import convexify
@@ -12,6 +15,7 @@ from feeder3ph.relaxation.relaxed import Relaxation
 from feeder3ph.solvers.blocks import Request
 from feeder3ph.solvers.external import ExternalSolver
 from feeder3ph.solvers.tree import TreeSolver
+from feeder3ph.support.sparse import scaled_rows
 from partition import greedy
 
 
@@ -60,3 +64,25 @@ def test_the_bound_depends_on_neither_the_partition_nor_the_solver(tmp_path, see
     if not loops:
         other = solved(smallest_areas, ExternalSolver("clarabel"))
         assert best.bound - 1e-4 < other.bound <= best.objective + 1e-7
+
+
+def test_a_circle_of_any_radius_is_the_same_limit(tmp_path):
+    model, geometry = build(replace(congested_study(tmp_path, 1), grid=Grid(price=0.05)))
+    program, circle = model.program, model.program.circle
+
+    def solved(radius, **changes):
+        scale = np.where(circle, radius, 1.0)
+        scaled = {name: scaled_rows(scale, getattr(program, name)) for name in ("on_products", "on_variables")}
+        model.program = replace(program, constant=scale * program.constant, high=program.high * scale**2, **scaled)
+        model.program = replace(model.program, **changes)
+        return Relaxation(model, geometry, TreeSolver(), sides=np.ones((len(circle), 2), bool)).solve(Request())
+
+    plain = solved(1.0)
+    prices = plain.multipliers()[: len(circle)][circle]
+    assert prices.max() > 1e-3
+    for radius in 0.5, 3.0:
+        point = solved(radius)
+        assert point.solution.bound == pytest.approx(plain.solution.bound, abs=1e-7)
+        assert point.multipliers()[: len(circle)][circle] * radius**2 == pytest.approx(prices, rel=1e-2, abs=1e-5)
+    with pytest.raises(ValueError, match="convex"):
+        solved(1.0, low=np.where(circle, 0.25, program.low))

@@ -18,7 +18,7 @@ def voltage_error(model: Model, coordinates: CurrentCoordinates, left: Sparse) -
     """
     network, draws, across = model.network, model.draws, model.ports.across
     currents = np.exp(2j * np.pi * np.random.default_rng(0).random(len(draws)))
-    z = coordinates.from_currents(currents)
+    z = coordinates.from_currents(np.r_[currents, np.zeros(len(model.inputs))])
     state, folded = coordinates.to_state @ z, across.T @ sp.diags_array(draws.shunt) @ across
     voltages, drawn = state[: network.size], across[draws.port].T @ (currents * draws.rating / draws.nominal)
     mismatch = network.admittance @ voltages - network.norton_currents + folded @ voltages + drawn

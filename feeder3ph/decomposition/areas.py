@@ -10,7 +10,7 @@ from partition.chordal import elimination_tree
 from partition.greedy import Areas, Cost, Shape, Tree, greedy_areas, solver_work
 
 # Rows that a port brings: its balance and a cut, and more where its load follows the voltage.
-PORT_ROWS, CURVED_ROWS, VARIABLE_ROWS = 3, 2, 2
+PORT_ROWS, CURVED_ROWS, VARIABLE_ROWS, INPUT_ROWS = 3, 2, 2, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +65,18 @@ def lay_out(model: Model, cost: Cost = solver_work, whole_buses: bool = False) -
         + VARIABLE_ROWS * np.bincount(site_vertex[program.variable_site], minlength=count)
         + 3 * np.bincount(site_vertex[program.product_site[flows]], minlength=count)
     )
-    ports, width = np.bincount(port_vertex, minlength=count), np.array([len(nodes) for nodes in tree.separator])
+    inputs = np.bincount(site_vertex[model.inputs.site], minlength=count)
+    rows += INPUT_ROWS * inputs
+    ports, width = (
+        inputs + np.bincount(port_vertex, minlength=count),
+        np.array([len(nodes) for nodes in tree.separator]),
+    )
     sized = Tree(np.array(tree.parent), ports, rows, width, 0 * width)
-    if currents := model.states - model.nodes:
+    if model.nodes > network.size:  # the coordinates are currents
         # A subtree shows at most one current for each node of its separator, and no more than it has ports.
         totals = np.r_[0, np.cumsum(ports)]
         below = totals[sized.subtree_ends()] - totals[:-1]
-        inherited = np.r_[1, np.minimum(width, 1 + currents - below)[1:]]
+        inherited = np.r_[1, np.minimum(width, 1 + totals[-1] - below)[1:]]
         sized = Tree(sized.parent, ports, rows, inherited, np.minimum(width, below))
     areas: Areas = greedy_areas(sized, cost)
     node_area = areas.of_vertex[bus_vertex[node_group]]

@@ -118,12 +118,13 @@ class Coordinates:
     def voltages(self, vectors: list[Complexes], network: Network) -> Complexes:
         """The node voltages that the areas' vectors stand for."""
         reference = network.reference or 0
-        return self._stitch(vectors, reference) * np.exp(1j * np.angle(network.voltages[reference]))
+        return self._stitch(vectors, reference)[: network.size] * np.exp(1j * np.angle(network.voltages[reference]))
 
 
 def clique_coordinates(model: Model, layout: Layout) -> Coordinates:
     charts: list[Chart] = []
-    for area, own in enumerate(members(layout.node_area, len(layout))):
+    state_area = np.r_[layout.node_area, layout.site_area[model.inputs.site]]
+    for area, own in enumerate(members(state_area, len(layout))):
         separator = layout.separator[area]
         unit = np.eye(len(separator) + len(own), dtype=complex)
         above = (separator[:, None] == charts[layout.parent[area]].states).astype(complex) if area else unit[:0]

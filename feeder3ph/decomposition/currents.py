@@ -1,4 +1,4 @@
-"""Current coordinates: every voltage of a feeder is linear in t and the port currents.
+"""Current coordinates: every voltage of a feeder is linear in t, the port currents and the controls' inputs.
 
 Going up, an area is replaced by its Norton equivalent at its separator, I = Y V + H w, where w lists its own ports'
 currents and its children's. An SVD compresses H w to at most one current for each separator node, j = R w, and j
@@ -32,7 +32,7 @@ DENSE_NODES = 120
 
 class Norton(NamedTuple):
     nodes: Indices  # the separator's, then the area's own
-    ports: Indices
+    ports: Indices  # with the controls' inputs, which are numbered after the ports
     children: list[tuple[int, slice]]  # each with the place of its j in w
     interior: Complexes  # the own nodes' voltages from (V_separator, w)
     admittance: Complexes  # Y
@@ -69,9 +69,9 @@ class CurrentCoordinates(Coordinates):
     def _solver(self) -> SuperLU:
         return splu(sp.vstack([self.to_state[self.nodes :], self.ties], format="csc"))
 
-    def from_currents(self, currents: Complexes) -> Complexes:
-        """All areas' z, when t = 1 and the ports carry these currents."""
-        return self._solver.solve(np.r_[1.0, currents, np.zeros(self.ties.shape[0])].astype(complex))
+    def from_currents(self, currents: Complexes, t: float = 1.0) -> Complexes:
+        """All areas' z, given the ports' currents and then the controls' inputs."""
+        return self._solver.solve(np.r_[t, currents, np.zeros(self.ties.shape[0])].astype(complex))
 
     def from_state(self, state: Complexes) -> Complexes:
         return self.from_currents(state[self.nodes + 1 :])
@@ -125,16 +125,21 @@ def _sweep_up(model: Model, layout: Layout) -> list[Norton]:
     own_nodes, own_ports = members(layout.node_area, count), members(layout.node_area[plus], count)
     own_children, amps = members(layout.parent, count), draws.rating / draws.nominal
     place = np.zeros(model.network.size + 2, int)  # the last is ground's
+    own_inputs, into = members(layout.site_area[model.inputs.site], count), sp.csc_array(model.inputs.into)
     done: dict[int, Norton] = {}
     for area in reversed(range(count)):
-        ports, outer = own_ports[area], len(layout.separator[area])
+        drawing, outer = own_ports[area], len(layout.separator[area])
+        ports = np.concatenate([drawing, len(draws) + own_inputs[area]])
         nodes = np.concatenate([layout.separator[area], own_nodes[area]])
         size = place[-1] = len(nodes)
         place[nodes] = np.arange(size)
         below = [(child, done[child]) for child in own_children[area].tolist()]
         inputs = np.zeros((size + 1, len(ports) + sum(len(norton.compress) for _, norton in below)), complex)
-        inputs[place[plus[ports]], np.arange(len(ports))] = amps[ports]
-        inputs[place[minus[ports]], np.arange(len(ports))] = -amps[ports]
+        inputs[place[plus[drawing]], np.arange(len(drawing))] = amps[drawing]
+        inputs[place[minus[drawing]], np.arange(len(drawing))] = -amps[drawing]
+        for column, number in enumerate(own_inputs[area].tolist(), len(drawing)):
+            span = slice(into.indptr[number], into.indptr[number + 1])
+            np.add.at(inputs[:, column], place[model.conductors.node[into.indices[span]]], into.data[span])
         group = list(range(len(ports)))
         flat, entries = [place[rows[stamps[area]]] * size + place[columns[stamps[area]]]], [values[stamps[area]]]
         children = []

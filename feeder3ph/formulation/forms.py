@@ -37,7 +37,7 @@ class CurrentModel(Model):
 
     def _measure(self) -> None:
         self.anchor, self.nodes = self.network.size, self.network.size + 1
-        self.states = self.nodes + len(self.draws)
+        self.first_input = self.nodes + len(self.draws)
         self.total_rating = float(abs(np.r_[self.draws.rating, self.draws.shunt]).sum()) or 1.0
 
     def _balance(self, builder: Builder) -> Delivered:
@@ -63,7 +63,7 @@ class CurrentModel(Model):
         draws = self.draws
         across = (self.ports.across @ voltages)[draws.port] / draws.nominal
         power = draws.law(abs(across) ** 2) - draws.supplied - draws.supply @ variables
-        return np.r_[voltages, 1.0, (power / across).conj() - draws.earthing * across]
+        return np.r_[voltages, 1.0, (power / across).conj() - draws.earthing * across, np.zeros(len(self.inputs))]
 
     def ties(self) -> tuple[Sparse, Reals]:
         return real_ties(scaled_rows(self.kirchhoff_scale(), self.kirchhoff()), self.picks([self.anchor]))
@@ -80,7 +80,8 @@ class CurrentModel(Model):
         admittance = self.network.admittance.astype(complex) + across.T @ sp.diags_array(draws.shunt) @ across
         sources = sp.csr_array(-self.network.norton_currents.astype(complex)[:, None])
         drawn = across[draws.port].T @ sp.diags_array(draws.rating / draws.nominal)
-        return sp.hstack([admittance, sources, drawn], format="csr")
+        at_nodes = sp.eye_array(self.network.size, format="csr")[self.conductors.node].T
+        return sp.hstack([admittance, sources, drawn, at_nodes @ self.inputs.into], format="csr")
 
     def kirchhoff_scale(self) -> Reals:
         """Weights for the rows of `kirchhoff`: halfway between a current's accuracy and a voltage's."""
@@ -97,7 +98,7 @@ class VoltageModel(Model):
 
     def _measure(self) -> None:
         self.anchor, self.nodes = self.network.reference or 0, self.network.size
-        self.states, self.total_rating = self.nodes, float(abs(self.draws.law.coefficient).sum()) or 1.0
+        self.first_input, self.total_rating = self.nodes, float(abs(self.draws.law.coefficient).sum()) or 1.0
 
     def _balance(self, builder: Builder) -> Delivered:
         flows = self.entering(builder, np.arange(len(self.conductors.node)))
@@ -108,7 +109,7 @@ class VoltageModel(Model):
         return np.zeros(0, int), np.zeros(0, int)
 
     def state(self, voltages: Complexes, variables: Reals) -> Complexes:
-        return voltages
+        return np.r_[voltages, np.zeros(len(self.inputs))]
 
     def ties(self) -> tuple[Sparse, Reals]:
         turned = self.picks([self.anchor]) * np.exp(-1j * np.angle(self.network.voltages[self.anchor]))

@@ -15,6 +15,7 @@ class Guess(NamedTuple):
     variables: Reals
     voltages: Complexes
     multipliers: Reals | None = None
+    positions: Reals | None = None  # of the controls, if the model has any; not whole numbers
 
 
 def cold_starts(model: Model) -> list[Guess]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from feeder3ph.formulation.controls import Inputs
 from feeder3ph.formulation.draws import Draws, find_draws
 from feeder3ph.formulation.gauges import Gauges
 from feeder3ph.formulation.limits import LIMITS
@@ -22,7 +23,7 @@ from feeder3ph.network.ports import Ports, incidence, pair
 from feeder3ph.network.powerflow import PowerFlow
 from feeder3ph.study.case import Case
 from feeder3ph.support.arrays import Complexes, Indices, Reals, Sparse
-from feeder3ph.support.sparse import scaled_rows
+from feeder3ph.support.sparse import scaled_rows, widened
 
 
 class Delivered(NamedTuple):
@@ -37,7 +38,7 @@ class Model(ABC):
     """A case with its program. `unit` is the cost, in $/h or kW of losses, of one unit of the objective."""
 
     nodes: int  # how many states are voltages: the network's nodes, and t if there is one
-    states: int
+    first_input: int  # how many come before the controls' inputs, which are the last
     anchor: int  # the state whose angle is fixed
     total_rating: float  # the power that measures the whole case, per unit
     # Whether a source takes up whatever the offers leave. Then a dispatch alone decides the power flow, and so the
@@ -52,6 +53,8 @@ class Model(ABC):
         self.offers, self.conductors = Offers.of(case.offers), conductors(self.network)
         self.draws: Draws = find_draws(case, self.ports, self.offers, self.offer_port)
         self._measure()
+        self.inputs = Inputs.of(self.network, self.conductors, self.first_input, self.total_rating)
+        self.states = self.first_input + len(self.inputs)
         self.total_kw = self.network.base_kva * self.total_rating
 
         builder = Builder(Program.empty(self.states))
@@ -62,6 +65,7 @@ class Model(ABC):
         self.metered, self.metered_shares = self._meter(builder)
         for number, limit in enumerate(LIMITS):
             limit.write(self, builder, Kind.LIMIT + number)
+        self.inputs = self.inputs.written(builder)
         self.gauges = self._gauges(builder)
         self.program, self.unit = self.objective.written(self, builder)
 
@@ -71,7 +75,7 @@ class Model(ABC):
 
     @abstractmethod
     def _measure(self) -> None:
-        """Set `nodes`, `states`, `anchor` and `total_rating`."""
+        """Set `nodes`, `first_input`, `anchor` and `total_rating`."""
 
     @abstractmethod
     def _balance(self, builder: Builder) -> Delivered:
@@ -83,7 +87,7 @@ class Model(ABC):
 
     @abstractmethod
     def state(self, voltages: Complexes, variables: Reals) -> Complexes:
-        """The state in which every port draws its power at these node voltages."""
+        """The state in which every port draws its power at these node voltages, and the inputs are zero."""
 
     @abstractmethod
     def ties(self) -> tuple[Sparse, Reals]:
@@ -104,8 +108,10 @@ class Model(ABC):
     def entering(self, builder: Builder, chosen: Indices, scale: Any = 1.0, of_current: Any = False) -> Indices:
         """New products: the power, or where `of_current` the squared current, that enters each chosen conductor."""
         table, count = self.conductors, len(chosen)
-        currents = scaled_rows(np.broadcast_to(scale, count), table.admittance[chosen])
-        currents.resize((count, self.states))
+        currents = widened(table.admittance[chosen], (count, self.first_input))
+        if len(self.inputs):
+            currents = sp.hstack([currents, self.inputs.into[chosen]])
+        currents = scaled_rows(np.broadcast_to(scale, count), currents)
         swap = np.broadcast_to(of_current, count) * 1.0
         left = sp.diags_array(1 - swap) @ self.picks(table.node[chosen]) + sp.diags_array(swap) @ currents
         return builder.products(left, currents, table.element[chosen])

@@ -29,7 +29,8 @@ class Kind(IntEnum):
     OFFER = 2
     CUT = 3
     RANGE = 4
-    LIMIT = 5
+    CONTROL = 5
+    LIMIT = 6
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,15 @@ A node is one conductor of a bus. Voltages are per unit of their bus's line-to-n
     Y V + (currents drawn by the terminals) = (the sources' Norton currents).
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.support.arrays import Complexes, Indices, Mask, Sparse
+from feeder3ph.network.controls import Control, Position
+from feeder3ph.support.arrays import Complexes, Indices, Mask, Reals, Sparse
 
 GROUND = -1
 
@@ -96,6 +97,12 @@ class Network:
     frozen: tuple[str, ...] = ()  # controls and the states they were held in
     left_out: tuple[str, ...] = ()  # open, disabled and cut-off elements
     counts: dict[str, int] = field(default_factory=dict)  # elements by class
+    controls: tuple[Control, ...] = ()  # those that are still to be decided
+    positions: tuple[Position, ...] = ()  # of those that have been
+    settled: tuple[Position, ...] = ()  # of those that settled at the study's load
+    automatic: tuple[str, ...] = ()  # the elements that a RegControl or CapControl moved until they were frozen
+    frozen_at: float = 1.0  # the load scale at which that was
+    uncontrollable: dict[str, str] = field(default_factory=dict)  # elements that were asked for, each with the reason
 
     def __post_init__(self) -> None:
         for array in (self.node_bus, self.node_phase, self.voltages, self.neutral, self.floating):
@@ -104,6 +111,26 @@ class Network:
     @property
     def size(self) -> int:
         return len(self.node_bus)
+
+    def within(self, low: Indices, high: Indices, at: Reals | None = None) -> "Network":
+        """With the controls' ranges cut down, and their branches at the positions `at`, or else mid-range.
+
+        A control with one position left is no control any more. The voltages stay, and so are only a start.
+        """
+        branches, free, held = list(self.branches), [], []
+        for number, whole in enumerate(self.controls):
+            control = whole.within(int(low[number]), int(high[number]))
+            middle = (control.shifts[0] + control.shifts[-1]) / 2
+            change, seen = control.moved(middle if at is None else whole.shift(at[number]))
+            branch = branches[control.branch]
+            branches[control.branch] = replace(branch, admittance=branch.admittance + change)
+            if control.low == control.high:
+                held.append(control.at(control.low))
+            else:
+                free.append(seen)
+        network = replace(self, branches=tuple(branches), controls=tuple(free), positions=(*self.positions, *held))
+        vars(network).update(node_names=self.node_names)
+        return network
 
     @cached_property
     def node_names(self) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from feeder3ph.decomposition.currents import CurrentCoordinates
 from feeder3ph.formulation.model import Model
 from feeder3ph.formulation.offers import farthest, power_box
 from feeder3ph.relaxation.box import Box
+from feeder3ph.relaxation.reach import Reach, input_sizes
 from feeder3ph.relaxation.spread import Spread
 from feeder3ph.support.arrays import Complexes, Reals, Sparse
 
@@ -70,7 +71,8 @@ class Discs:
             self._ports = left[model.draws.power]
             weights = np.zeros(len(area))
             weights[: len(model.case.voltage_limits.names)] = LIMIT_WEIGHT
-            weights[model.draws.power] = 1
+            weights[model.draws.power] = weights[model.inputs.squared] = 1
+            self._reach = Reach(model, coordinates, self._forms)
             self._spread = Spread(coordinates, coordinates.padded(self._forms, area), area, weights)
             self.safety_pu = max(SAFETY_PU, SAFETY_FACTOR * voltage_error(model, coordinates, left))
 
@@ -79,12 +81,13 @@ class Discs:
         if not isinstance(coordinates, CurrentCoordinates):
             ceiling = np.zeros(model.states)
             ceiling[model.ports.node[draws.port]] = box.high**2
+            ceiling[model.nodes :] = input_sizes(model, ceiling[: model.nodes] ** 0.5) ** 2
             trace = np.array([ceiling[chart.states].sum() for chart in coordinates.charts])
             count = len(model.program.product_site)
             return Enclosure(box, trace, np.zeros(count, complex), np.full(count, np.inf))
 
         least, most = power_box(draws.supplied, draws.supply, box.lower, box.upper)
-        low, high = box.low, box.high
+        low, high, idle = box.low, box.high, np.zeros(len(model.inputs))
         across, reach = np.zeros(len(draws), complex), high
         current, radius = np.zeros(len(draws), complex), np.full(len(draws), np.inf)
         for _ in range(MAX_ROUNDS):
@@ -98,7 +101,8 @@ class Discs:
             centre = np.where(offered < plain, (power * inverse).conj() - draws.earthing * across, 0)
             offered, before = np.minimum(offered, plain), radius @ draws.rating
             current, radius = np.where(offered < radius, centre, current), np.minimum(offered, radius)
-            point, radii = coordinates.from_currents(current), self._spread(radius) + self.safety_pu
+            point = coordinates.from_currents(np.r_[current, idle])
+            inputs, radii = self._reach(point, self._spread(np.r_[radius, idle]) + self.safety_pu)
             across, reach = self._ports @ point, radii[draws.power]
             low, high = np.maximum(low, abs(across) - reach), np.minimum(high, abs(across) + reach)
             if (low > high).any() or not radius @ draws.rating < SETTLED * before:
@@ -107,7 +111,8 @@ class Discs:
         forms, count = self._forms @ point, len(self._right)
         left, right, left_radius, right_radius = forms[:count], forms[self._right], radii[:count], radii[self._right]
         product_radius = abs(left) * right_radius + abs(right) * left_radius + left_radius * right_radius
-        trace = coordinates.traces(abs(point) + radii[len(forms) :], float((abs(current) + radius).max(initial=0)))
+        largest = float(np.r_[abs(current) + radius, inputs].max(initial=0))
+        trace = coordinates.traces(abs(point) + radii[len(forms) :], largest)
         centre, gauged = left * right.conj(), box.gauged
         if gauged is not None:
             at = np.array([model.gauges.power, model.gauges.power, model.gauges.squared])

@@ -39,10 +39,14 @@ class Geometry:
         return model.ports.index == mine.ports.index and np.array_equal(model.draws.port, mine.draws.port)
 
     def fits(self, model: Model) -> bool:
-        """Whether it also has the same scales, folded loads and products, so that all of this serves it too."""
+        """Whether it also has the same controls, scales, folded loads and products, so that this serves it too."""
         mine = self._model
         return (
             self.shares_areas(model)
+            and all(
+                getattr(model.network, name) == getattr(mine.network, name)
+                for name in ("controls", "positions", "settled")
+            )
             and all(same(getattr(model.draws, name), getattr(mine.draws, name)) for name in ("rating", "shunt"))
             and all(same(getattr(model.program, name), getattr(mine.program, name)) for name in ("left", "right"))
             and same(model.offer_port[model.offers.owner], mine.offer_port[mine.offers.owner])

@@ -91,11 +91,21 @@ class Point:
         vectors = [found[area] for area in range(len(found))]
         return self.relaxation.geometry.coordinates.voltages(vectors, self.relaxation.model.network)
 
+    def products(self, wanted: Indices) -> Complexes:
+        """All the program's products, with the `wanted` ones filled in."""
+        found = self.relaxation.lifter.products(self.solution.x, wanted)
+        found[wanted] = np.sum(self.relaxation.ranks.collect(found[wanted]), axis=0)
+        return found
+
+    def positions(self) -> Reals | None:
+        inputs = self.relaxation.model.inputs
+        return inputs.positions(self.products(np.r_[inputs.squared, inputs.along])) if len(inputs) else None
+
     def guess(self, multipliers: Reals | None = None) -> Guess:
         """The nearest rank-one point, by default with its own multipliers."""
         if multipliers is None:
             multipliers = self.multipliers()[: len(self.relaxation.sides)]
-        return Guess(self.variables(), self.voltages(), multipliers)
+        return Guess(self.variables(), self.voltages(), multipliers, self.positions())
 
 
 class Relaxation:
@@ -121,12 +131,16 @@ class Relaxation:
         mine, other = self.model.program, model.program
         fresh = Relaxation(model, self.geometry, self.solver)
         if same(mine.kind, other.kind):
-            fresh.sides |= self.sides & fresh._possible
+            fresh.carry(self.sides)
         if self._lifted is not None and not fresh.enclosure.empty:
             lifted, matrix = fresh.lift(), self._lifted.problem.matrix
             if same(lifted.problem.matrix, matrix):  # the solver then keeps its analysis
                 fresh._lifted = replace(lifted, problem=replace(lifted.problem, matrix=matrix))
         return fresh
+
+    def carry(self, sides: Mask) -> None:
+        """Carry these too. They are for the program's first rows, which a model of other positions shares."""
+        self.sides[: len(sides)] |= sides & self._possible[: len(sides)]
 
     def area_shares(self) -> Reals:
         """For each of this rank's areas, the share of the case's power that it handles."""

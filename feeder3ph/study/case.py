@@ -1,10 +1,11 @@
 """A case: a study bound to its network, with every name turned into an index and every default filled in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from feeder3ph.network.controls import Control
 from feeder3ph.network.model import Network
 from feeder3ph.study.objectives import COST, Objective
 from feeder3ph.support.arrays import Indices, Reals
@@ -129,3 +130,25 @@ class Case:
     replaced: tuple[str, ...] = ()  # the file's own generators that became DERs, and so left `network.terminals`
     warnings: tuple[str, ...] = ()
     own_bands: frozenset[tuple[str, str]] = frozenset()  # (bus, "vmin" or "vmax") that the general key does not set
+
+    @property
+    def controls(self) -> tuple[Control, ...]:
+        """Those that are to be decided. Arrays of positions are in this order."""
+        return self.network.controls
+
+    @property
+    def ranges(self) -> Indices:
+        """(2, controls): the lowest and the highest positions."""
+        return np.array([(control.low, control.high) for control in self.controls], int).reshape(-1, 2).T
+
+    def within(self, low: Indices, high: Indices, at: Reals | None = None) -> "Case":
+        """As `Network.within`."""
+        return replace(self, network=self.network.within(low, high, at))
+
+    def held(self, positions: Indices) -> "Case":
+        """The plain case with every control at its position."""
+        return self.within(positions, positions)
+
+    def frozen(self) -> "Case":
+        """The plain case with the controls' branches as they are now: at first, where they were frozen."""
+        return replace(self, network=replace(self.network, controls=()))

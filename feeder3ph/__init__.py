@@ -8,7 +8,7 @@ from typing import Any
 
 from feeder3ph.api import solve
 from feeder3ph.result import Result, load_result
-from feeder3ph.study import Bid, Block, BusLimits, Der, Grid, Limits, Study
+from feeder3ph.study import Bid, Block, BusLimits, Controls, Der, Grid, Limits, Study
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.progress import Progress
 from feeder3ph.sweeps.run import sweep
@@ -17,6 +17,7 @@ __all__ = [
     "Bid",
     "Block",
     "BusLimits",
+    "Controls",
     "Der",
     "Grid",
     "InputError",

@@ -31,9 +31,9 @@ def replayed(model: Model, feeder: Feeder, operation: Operation) -> Replay:
     case, network = model.case, model.network
     powers = zip(case.offers, operation.power_kva.tolist(), strict=True)
     dispatch = [Injection(o.der, o.phase, o.node, o.other, s.real, s.imag, o.nominal) for o, s in powers]
-    script = feeder.script(dispatch, network.load_scale, case.replaced)
+    script = feeder.script(dispatch, network.load_scale, case.replaced, network.positions)
     try:
-        voltages = feeder.replay(dispatch, network.load_scale, case.replaced)
+        voltages = feeder.replay(dispatch, network.load_scale, case.replaced, network.positions)
     except ReplayError as error:
         return Replay(script, failure=str(error))
     # Only leakage ties an ungrounded section to earth, so there the voltages between its nodes are what counts.

@@ -30,12 +30,16 @@ class Inputs(AbstractContextManager["Inputs"]):
         """The case of another study of this feeder at these taps. Its network is shared where nothing in it changed."""
         study, faults = draft(study)
         faults.warnings += self.warnings
-        for key in ("feeder", "taps"):
+        for key in ("feeder", "taps", "controls"):
             if (key,) not in faults and getattr(study, key) != getattr(self.study, key):
                 faults.add((key,), "cannot change once the feeder is read; solve this study on its own")
         if study.load_scale is None and self.study.load_scale is not None and ("load_scale",) not in faults:
             faults.add(("load_scale",), "is missing, and the feeder was read with one; give it")
         return self._binder.bind(study, faults)[1]
+
+    def settles_again(self, study: Study) -> bool:
+        """Whether that study's controls settle at another load than these did, so that it must be read for itself."""
+        return study.controls.settle and study.load_scale not in (None, self.case.network.frozen_at)
 
     def close(self) -> None:
         if self.feeder is not None:
@@ -55,22 +59,25 @@ def load(source: Source) -> Inputs:
         if is_matpower(study.feeder):
             from feeder3ph.io.matpower import read_matpower
             from feeder3ph.study.binding import Binder
+            from feeder3ph.study.binding.controls import with_case_controls
 
-            binder = Binder(*read_matpower(Path(study.feeder)))
+            network, market = read_matpower(Path(study.feeder))
+            binder = Binder(with_case_controls(study.controls, network, faults), market)
         else:
             from feeder3ph.io.opendss import Feeder
 
-            feeder = Feeder(Path(study.feeder), study.taps, study.load_scale)
+            dispatched = [der.element for der in study.der if der.element]
+            feeder = Feeder(Path(study.feeder), study.taps, study.load_scale, study.controls, dispatched)
             from feeder3ph.study.binding import Binder  # SciPy loads while the engine reads
 
             try:
                 network = feeder.network
             except InputError:
-                if study.load_scale is None:
+                if study.load_scale is None or study.controls.settle:
                     raise
                 # The feeder may carry that load only with the DERs running, so read it at its own.
                 feeder.close()
-                feeder = Feeder(Path(study.feeder), study.taps)
+                feeder = Feeder(Path(study.feeder), study.taps, None, study.controls)
                 network = feeder.network
             binder = Binder(network)
         study, case = binder.bind(study, faults)

@@ -9,7 +9,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from os import PathLike
 from typing import Literal, NamedTuple, TypeAlias
 
-__all__ = ["Bid", "Block", "BusLimits", "Der", "Grid", "Limits", "Study"]
+__all__ = ["Bid", "Block", "BusLimits", "Controls", "Der", "Grid", "Limits", "Study"]
 
 # One number, or one for each of phases 1, 2 and 3.
 PerPhase: TypeAlias = float | Sequence[float]
@@ -89,6 +89,34 @@ class Limits:
     ratings: bool | Sequence[str] = False  # keep to the feeder file's ampere ratings: all of them, or these elements'
 
 
+@dataclass(frozen=True, kw_only=True)
+class TapRange:
+    """The ratios that a MATPOWER branch may take. A dict with these keys will do."""
+
+    min: float
+    max: float
+    step: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class SwitchedShunt:
+    """Equal steps that may be switched in at a MATPOWER bus, beside its own shunt. A dict with these keys will do."""
+
+    kvar: float  # of each step, at 1 pu; negative for a reactor
+    steps: int = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Controls:
+    """The taps and capacitors that are decided beside the DERs, and what becomes of the others."""
+
+    taps: bool | Sequence[str] = False  # every transformer that a RegControl drives, or these
+    capacitors: bool | Sequence[str] = False  # every capacitor, or these
+    settle: bool = False  # the others act at the study's load, with the DERs off, before they freeze
+    branch: Mapping[str, TapRange] = field(default_factory=dict)  # MATPOWER: by the branch's row, from 1
+    shunt: Mapping[str, SwitchedShunt] = field(default_factory=dict)  # MATPOWER: by bus
+
+
 @dataclass(frozen=True)
 class Study:
     """One problem to solve. Vary it with `dataclasses.replace`."""
@@ -101,6 +129,7 @@ class Study:
     der_file: str | PathLike[str] | None = None  # a CSV file of more DERs
     bid: Sequence[Bid] = ()
     taps: Mapping[str, float] = field(default_factory=dict)  # winding 2 of each named transformer, per unit
+    controls: Controls = field(default_factory=Controls)
     load_scale: float | None = None  # replaces the feeder file's LoadMult
     der_price_scale: float = 1.0  # multiplies every DER's cost
     objective: Literal["cost", "welfare", "losses"] = "cost"

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from os import PathLike, fspath
 from typing import Any
 
-from feeder3ph.study import Bid, Block, BusLimits, Der, Grid, Limits, Study
+from feeder3ph.study import Bid, Block, BusLimits, Controls, Der, Grid, Limits, Study, SwitchedShunt, TapRange
 from feeder3ph.study.consistency import check_consistency
 from feeder3ph.study.faults import Faults, Key, nearest, shown, suggestion
 from feeder3ph.study.objectives import OBJECTIVES
@@ -48,6 +48,16 @@ def _number(least: float = -LARGEST, most: float = LARGEST, *, zero: bool = True
 
 _any, _size, _positive = _number(), _number(0), _number(0, zero=False)
 _per_unit = _number(0, 10, zero=False, hint="; it is per unit, such as 1.05")
+_tap = _number(0.5, 1.5, hint="; it is per unit, such as 1.025, not a tap position")
+
+
+def _whole(least: int, most: int) -> Reader:
+    def read(value: Any, key: Key, faults: Faults) -> int:
+        if (number := _number(least, most)(value, key, faults)) % 1:
+            raise Wrong(f"must be a whole number, not {number:g}")
+        return int(number)
+
+    return read
 
 
 def is_list(value: Any) -> bool:
@@ -92,7 +102,7 @@ def _choice(*words: str) -> Reader:
     return read
 
 
-def _ratings(value: Any, key: Key, faults: Faults) -> bool | tuple[str, ...]:
+def _all_or_named(value: Any, key: Key, faults: Faults) -> bool | tuple[str, ...]:
     if is_list(value) or isinstance(value, str):
         return tuple(_text(name, key, faults) for name in (value if is_list(value) else [value]))
     return _flag(value, key, faults)
@@ -217,7 +227,8 @@ KEYS: dict[type, dict[str, Reader]] = {
         "der": _entries(Der),
         "der_file": _text,
         "bid": _entries(Bid),
-        "taps": _by_name(_number(0.5, 1.5, hint="; it is per unit, such as 1.025, not a tap position"), dots=True),
+        "taps": _by_name(_tap, dots=True),
+        "controls": _record(Controls),
         "load_scale": _size,
         "der_price_scale": _any,
         "objective": _choice(*OBJECTIVES),
@@ -230,8 +241,17 @@ KEYS: dict[type, dict[str, Reader]] = {
         "unbalance": _number(0, 0.5, zero=False, hint="; it is a ratio, so 2% is 0.02"),
         "kva": _by_name(_positive, dots=True),
         "amps": _by_name(_positive, dots=True),
-        "ratings": _ratings,
+        "ratings": _all_or_named,
     },
+    Controls: {
+        "taps": _all_or_named,
+        "capacitors": _all_or_named,
+        "settle": _flag,
+        "branch": _by_name(_record(TapRange)),
+        "shunt": _by_name(_record(SwitchedShunt)),
+    },
+    TapRange: {"min": _tap, "max": _tap, "step": _number(0, 1, zero=False)},
+    SwitchedShunt: {"kvar": _number(zero=False), "steps": _whole(1, 1000)},
     BusLimits: {"vmin": _per_unit, "vmax": _per_unit},
     Der: _PARTICIPANT
     | dict.fromkeys(["p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"], _any)
@@ -242,4 +262,10 @@ KEYS: dict[type, dict[str, Reader]] = {
 REQUIRED = {
     kind: [field.name for field in dataclasses.fields(kind) if field.default is field.default_factory] for kind in KEYS
 }
-HOMES = {Study: "above the first [table]", Grid: "in [grid]", Limits: "in [limits]", Der: "in a [[der]]"}
+HOMES = {
+    Study: "above the first [table]",
+    Grid: "in [grid]",
+    Limits: "in [limits]",
+    Controls: "in [controls]",
+    Der: "in a [[der]]",
+}

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from feeder3ph.io.opendss.adjusting import with_controls
 from feeder3ph.io.opendss.records import Draw, Linear, Reading, some
 from feeder3ph.io.opendss.wiring import Wiring
 from feeder3ph.network.grounding import neutral_nodes, nominal_between, off_centre_nodes
@@ -87,7 +88,12 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
         left_out=(*left_out, *(f"{name} (unserved)" for name in reading.unserved)),
         counts=reading.counts,
     )
-    return network, kept.tolist()
+
+    def energised(element: Linear) -> tuple[Branch, Indices]:
+        used = np.flatnonzero(index[element.nodes] != GROUND)
+        return _per_unit(element, used, index, base_volts), used
+
+    return with_controls(network, reading, energised), kept.tolist()
 
 
 def _softened(jumper: Linear, siemens: float) -> tuple[Linear, float]:

@@ -32,7 +32,7 @@ def injectors(recipe: Recipe, dispatch: Iterable[Injector], replaced: Sequence[s
     return [*(each for each in recipe.held if each.label not in gone), *dispatch]
 
 
-def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: float) -> str:
+def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: float, moves: Sequence[str]) -> str:
     try:
         path = quoted(str(feeder))
     except ScriptError as error:
@@ -47,6 +47,7 @@ def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: 
         "! Controls stay as the feeder settled, and loads keep their declared model at every voltage.",
         *recipe.commands,
         f"Set LoadMult={load_scale!r}",
+        *["", "! The taps and capacitors as they were decided.", *moves] * bool(moves),
         "",
         "! Each injection is a negative constant-power load. Its kV is inflated only to help OpenDSS converge.",
         # !a escapes line breaks, so that a name cannot leave its comment.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from feeder3ph.io.opendss.commands import MAX_ITERATIONS
 from feeder3ph.io.opendss.engine import Engine, UnsettledError
 from feeder3ph.io.opendss.loads import GENERATORS, read_loads
+from feeder3ph.io.opendss.positions import regulated, switch_commands, switched
 from feeder3ph.io.opendss.records import some
 from feeder3ph.io.opendss.survey import items
 from feeder3ph.io.opendss.syntax import ScriptError, quoted
@@ -38,33 +39,23 @@ def settle(engine: Engine) -> None:
 
 def states(engine: Engine) -> Iterator[State]:
     element = engine.dss.CktElement
-    for control in engine.each("regcontrol"):
-        name, winding = engine.ask(control, "transformer").lower(), int(engine.ask(control, "tapwinding"))
-        kind = "transformer" if engine.dss.Circuit.SetActiveElement(f"transformer.{name}") >= 0 else "autotrans"
-        tap = items(engine.ask(f"{kind}.{name}", "taps"))[winding - 1]
-        command = f"Edit {quoted(f'{kind}.{name}')} wdg={winding} tap={tap}"
-        yield State(control, f"{kind}.{name} at tap {float(tap):.6g}", [command])
-    for control in engine.each("capcontrol"):
-        name = f"capacitor.{engine.ask(control, 'capacitor').lower()}"
+    for control, name, winding in regulated(engine):
+        tap = items(engine.ask(name, "taps"))[winding - 1]
+        command = f"Edit {quoted(name)} wdg={winding} tap={tap}"
+        yield State(control, f"{name} at tap {float(tap):.6g}", [command])
+    for control, name in switched(engine):
         steps = items(engine.ask(name, "states"))
         closed = 0 if element.IsOpen(1, 0) else steps.count("1")
-        commands = [*_switch_commands(engine, name, 1), f"Edit {quoted(name)} states=[{' '.join(steps)}]"]
+        commands = [*switch_commands(engine, name, 1), f"Edit {quoted(name)} states=[{' '.join(steps)}]"]
         yield State(control, f"{name} with {closed} of {len(steps)} steps in", commands)
     for kind in _SWITCHING:
         for control in engine.each(kind):
             name, end = engine.ask(control, "switchedobj").lower(), int(engine.ask(control, "switchedterm"))
-            commands = _switch_commands(engine, name, end)
+            commands = switch_commands(engine, name, end)
             yield State(control, f"{name} {'open' if element.IsOpen(end, 0) else 'closed'}", commands)
     for kind in _DISPATCHING:
         for control in engine.each(kind):
             yield State(control, "its units at their settled output", [])
-
-
-def _switch_commands(engine: Engine, name: str, end: int) -> list[str]:
-    engine.dss.Circuit.SetActiveElement(name)
-    element = engine.dss.CktElement
-    opened = [k for k in range(1, element.NumPhases() + 1) if element.IsOpen(end, k)]
-    return [f"Close {quoted(name)} {end}", *(f"Open {quoted(name)} {end} {k}" for k in opened)]
 
 
 def _restless(engine: Engine) -> list[str]:

@@ -11,10 +11,12 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 from feeder3ph.io.opendss import commands, process
-from feeder3ph.io.opendss.records import Injector, Reading, Recipe, ReplayError
+from feeder3ph.io.opendss.records import Adjustable, Injector, Reading, Recipe, ReplayError
+from feeder3ph.study import Controls
 from feeder3ph.support.errors import InputError
 
 if TYPE_CHECKING:
+    from feeder3ph.network.controls import Position
     from feeder3ph.network.model import Network
     from feeder3ph.support.arrays import Complexes
 
@@ -35,22 +37,36 @@ class _Read(NamedTuple):
     network: Network
     recipe: Recipe
     kept: list[int]  # the network's nodes among the file's
+    adjustable: list[Adjustable]
 
 
 class Feeder:
     """Starts reading a feeder in the background. Close it, or use it in a `with` block.
 
     `taps` sets winding 2 of the named transformers, and names that the feeder lacks are skipped. `load_scale` replaces
-    the file's LoadMult. Both apply after the controls have settled.
+    the file's LoadMult. Both apply after the controls have settled, unless `controls` says that those settle at them;
+    the generators that `dispatched` names are then off meanwhile.
     """
 
     def __init__(
-        self, path: Path, taps: Mapping[str, float] = MappingProxyType({}), load_scale: float | None = None
+        self,
+        path: Path,
+        taps: Mapping[str, float] = MappingProxyType({}),
+        load_scale: float | None = None,
+        controls: Controls | None = None,
+        dispatched: Sequence[str] = (),
     ) -> None:
         path = Path(path)
         self.path = Path(os.path.realpath(path.parent), path.name)
         scale = None if load_scale is None else float(load_scale)
-        self._request = "read", self.path, {name: float(tap) for name, tap in taps.items()}, scale
+        self._request = (
+            "read",
+            self.path,
+            {name: float(tap) for name, tap in taps.items()},
+            scale,
+            controls or Controls(),
+            list(dispatched),
+        )
         self._outcome: _Read | InputError | None = None
         self._start()
 
@@ -79,27 +95,45 @@ class Feeder:
         return self._read().recipe.files
 
     def replay(
-        self, injections: Sequence[Injection], load_scale: float | None = None, replaced: Sequence[str] = ()
+        self,
+        injections: Sequence[Injection],
+        load_scale: float | None = None,
+        replaced: Sequence[str] = (),
+        positions: Sequence[Position] = (),
     ) -> Complexes:
         """OpenDSS's per-unit voltages, in the network's node order, with `injections` in place of `replaced`."""
-        network, _, kept = self._read()
+        network, _, kept, *_ = self._read()
         added, scale = self._dispatch(injections, load_scale, replaced)
         self._require_open()
         try:
             if self._worker.busy or not self._worker.alive:  # an earlier replay crashed or was interrupted
                 self._restart()
                 self._reading()
-            self._worker.send("replay", added, scale)
+            self._worker.send("replay", added, scale, self._moves(positions))
             volts = self._worker.receive()
         except process.WorkerError as error:
             raise ReplayError(error.cause) from None
         return volts[kept] / [network.buses[bus].base_kv * 1e3 for bus in network.node_bus.tolist()]
 
     def script(
-        self, injections: Sequence[Injection], load_scale: float | None = None, replaced: Sequence[str] = ()
+        self,
+        injections: Sequence[Injection],
+        load_scale: float | None = None,
+        replaced: Sequence[str] = (),
+        positions: Sequence[Position] = (),
     ) -> str:
         """The text of an OpenDSS script that gives the voltages of `replay`."""
-        return commands.script(self.path, self._read().recipe, *self._dispatch(injections, load_scale, replaced))
+        return commands.script(
+            self.path, self._read().recipe, *self._dispatch(injections, load_scale, replaced), self._moves(positions)
+        )
+
+    def _moves(self, positions: Sequence[Position]) -> list[str]:
+        """The commands that put each control where it was decided, or else back where it was frozen."""
+        decided, commands = {each.element: each.position for each in positions}, []
+        for found in self._read().adjustable:
+            position = decided.get(found.before.element)
+            commands += found.restore if position is None else found.commands[position - found.low]
+        return commands
 
     def _start(self) -> None:
         self._worker = process.acquire()
@@ -132,7 +166,7 @@ class Feeder:
             try:
                 reading = self._reading()
                 network, kept = build_network(reading)
-                self._outcome = _Read(network, reading.recipe, kept)
+                self._outcome = _Read(network, reading.recipe, kept, reading.adjustable)
             except process.WorkerError as error:
                 self._outcome = InputError(f"{error.place or self.path}: {error.cause}")
             except InputError as error:
@@ -144,7 +178,7 @@ class Feeder:
     def _dispatch(
         self, injections: Sequence[Injection], load_scale: float | None, replaced: Sequence[str]
     ) -> tuple[list[Injector], float]:
-        network, recipe, _ = self._read()
+        network, recipe, *_ = self._read()
         scale = recipe.load_scale if load_scale is None else float(load_scale)
         if unknown := {name.lower() for name in replaced} - {each.label for each in recipe.held}:
             raise ValueError(f"the feeder has no generator, PV system or storage called {min(unknown)}")

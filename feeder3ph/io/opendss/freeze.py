@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from feeder3ph.io.opendss import commands, controls, quirks, survey
+from feeder3ph.io.opendss import commands, controls, positions, quirks, survey
 from feeder3ph.io.opendss.bases import complete_bases
 from feeder3ph.io.opendss.engine import Engine, translated_errors
 from feeder3ph.io.opendss.holding import Holding
@@ -19,13 +19,15 @@ from feeder3ph.io.opendss.interpreter import Interpreter
 from feeder3ph.io.opendss.loads import GENERATORS
 from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, ReplayError, some
 from feeder3ph.io.opendss.syntax import ScriptError, quoted
-from feeder3ph.study.patterns import tapped
+from feeder3ph.study import Controls
+from feeder3ph.study.patterns import matches, tapped
 from feeder3ph.support.arrays import Complexes
 from feeder3ph.support.errors import InputError
 
 STOCK_FREQUENCY = 60.0
 # More than leaks through an open source, and less than any supply.
 DEAD_VOLTS = 0.1
+CONTROLS_OFF = -1  # the engine's number for that mode
 
 
 class FrozenFeeder:
@@ -33,24 +35,33 @@ class FrozenFeeder:
         self._path, self._scratch, self._announce = path, scratch, announce
         self._injectors: dict[tuple[str, int], tuple[str, Injector]] = {}
 
-    def read(self, taps: Mapping[str, float], load_scale: float | None) -> Reading:
+    def read(
+        self, taps: Mapping[str, float], load_scale: float | None, wanted: Controls, dispatched: Sequence[str]
+    ) -> Reading:
         try:
             with translated_errors():
                 self._compile()
                 self._announce(f"{self._path}, while solving it")
-                self._settle()
+                self._rewrite(wanted)
+                if wanted.settle:
+                    self._settle_for_study(taps, load_scale, dispatched)
+                else:
+                    self._settle()
                 self._survey()
                 self._hold(taps, load_scale)
+                if wanted != Controls():
+                    fixed = tapped(taps, [branch.name for branch in self.reading.branches])
+                    positions.read_positions(self.engine, self.reading, wanted, fixed)
         except ScriptError as error:
             raise InputError(f"{self._path}: {error}") from None
         return self.reading
 
-    def replay(self, added: Sequence[Injector], load_scale: float) -> Complexes:
-        """The volts at `reading.nodes`."""
+    def replay(self, added: Sequence[Injector], load_scale: float, moves: Sequence[str]) -> Complexes:
+        """The volts at `reading.nodes`, after the commands `moves`."""
         self._announce(f"{self._path}, replaying a dispatch")
         try:
             self._inject(added)
-            self.engine.run(f"Set LoadMult={load_scale!r}", "BuildY")
+            self.engine.run(*moves, f"Set LoadMult={load_scale!r}", "BuildY")
             if self.engine.solve_tightly(self.reading.recipe.tolerance):
                 return self._volts()
         except ScriptError as error:
@@ -92,7 +103,7 @@ class FrozenFeeder:
                 f"voltages; it was read with Set DefaultBaseFrequency={meant:g} before New Circuit"
             )
 
-    def _settle(self) -> None:
+    def _rewrite(self, wanted: Controls) -> None:
         engine, reading, solution = self.engine, self.reading, self.engine.dss.Solution
         if self._mode != "snap" or solution.LoadModel() != 1:
             how = "with LoadModel=Admittance" if self._mode == "snap" else f"in {self._mode} mode"
@@ -102,7 +113,31 @@ class FrozenFeeder:
             reading.warnings.append("the file is a positive-sequence model: powers and costs are those of one phase")
         for rewrite in quirks.REWRITES:
             self._apply(*rewrite(engine, reading))
+        self._apply(*positions.unstar(engine, wanted))
+
+    def _settle_for_study(self, taps: Mapping[str, float], load_scale: float | None, dispatched: Sequence[str]) -> None:
+        """At the study's load and taps, and without the generators that it dispatches."""
+        engine = self.engine
+        fixed = tapped(taps, list(engine.each("transformer")))
+        units = [name for kind in GENERATORS for name in engine.each(kind)]
+        off = dict.fromkeys(quoted(unit) for name in dispatched for unit in matches(name.lower(), units))
+        self._apply(
+            *(f"Disable {quoted(control)}" for control, name, _ in positions.regulated(engine) if name in fixed)
+        )
+        engine.run(*(f"Edit {quoted(name)} wdg=2 tap={tap!r}" for name, tap in fixed.items()))
+        engine.run(*[f"Set LoadMult={load_scale!r}"] * (load_scale is not None), *(f"Disable {unit}" for unit in off))
+        self._settle()
+        if off:
+            engine.run(*(f"Enable {unit}" for unit in off))
+            controls.settle(engine)
+
+    def _settle(self) -> None:
+        engine, reading = self.engine, self.reading
         controls.settle(engine)
+        reading.frozen_at = engine.dss.Solution.LoadMult()
+        if engine.dss.Solution.ControlMode() != CONTROLS_OFF:
+            moved = [each[1] for each in positions.regulated(engine)] + [each[1] for each in positions.switched(engine)]
+            reading.automatic = list(dict.fromkeys(moved))
         settled = list(controls.states(engine))
         reading.frozen += [f"{state.control}: {state.description}" for state in settled]
         # The engine is in these states already.

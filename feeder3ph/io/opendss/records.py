@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
+    from feeder3ph.network.controls import Position
     from feeder3ph.support.arrays import Complexes
 
 Pair = tuple[int, int]
@@ -61,6 +62,18 @@ class Injector(NamedTuple):
     q_kvar: float
 
 
+class Adjustable(NamedTuple):
+    """A tap or a capacitor bank, with its positions from the lowest."""
+
+    before: Position
+    low: int
+    settings: list[float]
+    commands: list[list[str]]  # they set each position
+    restore: list[str]
+    samples: dict[int, Complexes]  # the element's admittance, at some of them
+    winding: int = 0  # of a tap
+
+
 @dataclass
 class Recipe:
     """How to bring a compiled feeder to the state that was read."""
@@ -91,6 +104,11 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     frozen: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
+    adjustable: list[Adjustable] = field(default_factory=list)  # those to be decided. The next four are as in `Network`
+    settled: list[Position] = field(default_factory=list)
+    automatic: list[str] = field(default_factory=list)
+    frozen_at: float = 1.0
+    uncontrollable: dict[str, str] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)
 
 

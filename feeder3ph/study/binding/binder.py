@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from feeder3ph.network.model import Network
 from feeder3ph.study import Grid, Study
-from feeder3ph.study.binding import limits
+from feeder3ph.study.binding import controls, limits
 from feeder3ph.study.binding.meter import DEFAULT_PRICE, Boundary, find_boundary, meter
 from feeder3ph.study.binding.names import Names
 from feeder3ph.study.binding.offers import Generators, offers_of, participants, single_ders
@@ -46,6 +46,7 @@ class Binder:
             _refuse_feeder_keys(study, faults)
         else:
             _check_feeder_keys(study, names, faults)
+        about_controls = [] if market else list(controls.check_feeder(study, names, faults))
         metered = meter(names, boundary, study.grid, faults) if boundary else None
         upstream = boundary.upstream if boundary else frozenset()
 
@@ -85,6 +86,7 @@ class Binder:
             (
                 *faults.warnings,
                 *(boundary.warnings if boundary else ()),
+                *about_controls,
                 *self._defaults_taken(study, explicit),
                 *limits.cautions(names, flows),
                 *doubled_deltas([*study.der, *study.bid]),

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from feeder3ph.io.opendss import syntax
+from feeder3ph.io.opendss import selection, syntax
 from feeder3ph.io.opendss.engine import (
     Engine,
     UnsettledError,
@@ -88,6 +88,7 @@ class Interpreter:
         self._originals: dict[str, Path] = {}  # of the data files' copies
         self._folder = Path()
         self._place = ""
+        self._selection_lost = ""  # the skipped command after which we cannot tell the active element
         self._open: list[Path] = []
         self._variables: dict[str, Parameter] = {}
         self._bytes = self._time_steps = 0
@@ -181,9 +182,31 @@ class Interpreter:
             case _ if verb in _PASSED:
                 with suppress(UnsettledError):
                     self._run(f"{verb} {_join(self._parameters(rest))}")
+                if verb == "select":
+                    self._selection_lost = ""
+            case _ if verb in selection.COMMANDS:
+                self._select(verb, list(self._parameters(rest)))
+
+    def _select(self, verb: str, parameters: list[Parameter]) -> None:
+        """Skips a report, but leaves active the element that it would, which a later ~ edits."""
+        if selection.walks(verb, parameters):
+            self._selection_lost = f'"{verb}" ({self._place})'
+        elif element := selection.named(verb, parameters):
+            try:
+                self.engine.run(query := f"? {Parameter('', f'{element}.enabled')}")
+            except ScriptError:
+                self._selection_lost = f'"{verb}" of {element}, which does not exist ({self._place})'
+            else:
+                self.transcript.append(query)
+                self._selection_lost = ""
 
     def _edit(self, verb: str, target: str, properties: str) -> None:
         kind, dot, name = target.partition(".")
+        if self._selection_lost and not dot:
+            raise ScriptError(
+                f"it is unclear which element this edits after {self._selection_lost}: write Edit Class.name"
+            )
+        self._selection_lost = ""
         if not dot:
             kind, name = self.engine.dss.ActiveClass.ActiveClassName(), target
         kind = kind.lower()
@@ -223,6 +246,8 @@ class Interpreter:
                     raise ScriptError(f"{option} is not a mode in which a feeder can be read")
             elif option.name not in _OUTPUT_OPTIONS:
                 self._run(f"set {self._inline_file(option)}")
+                if option.name in ("object", "element"):
+                    self._selection_lost = ""
 
     def _solve(self) -> None:
         if self.other_mode:

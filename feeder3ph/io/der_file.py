@@ -13,12 +13,11 @@ from feeder3ph.support.errors import InputError
 PHASE_PRICES = ("price.1", "price.2", "price.3")
 COLUMNS = (*KEYS[Der], *PHASE_PRICES)
 WORDS = ("name", "bus", "element", "conn", "balanced")
-FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def read_ders(path: Path, first: int, faults: Faults) -> list[dict[str, Any]]:
     """Each row as a [[der]] table. `first` is the number of DERs that the study has before them."""
-    table = read_table(path, ("bus", "element"), _numbers)
+    table = read_table(path, ("bus", "element"), _numbers, index="name")
     faults.warnings += table.warnings
     if unknown := [name for name in table.columns if name not in COLUMNS]:
         place = f"{path}, line {table.line}"
@@ -57,7 +56,7 @@ def _numbers(column: str, cell: str) -> list[str]:
 
 def _value(table: Table, column: str, cell: str) -> Any:
     if column == "balanced":
-        return FLAGS.get(cell.lower(), cell)
+        return table.flag(cell)
     if column == "blocks":
         blocks = [block.split("@") for block in re.sub(r"\s*@\s*", "@", cell).split()]
         if any(len(block) != 2 for block in blocks):

@@ -12,14 +12,14 @@ from typing import Any
 from feeder3ph.io.paths import find, not_found
 from feeder3ph.io.scenario_columns import NAME, Columns
 from feeder3ph.io.study_file import read_study
-from feeder3ph.io.table import Table, read_table
+from feeder3ph.io.table import MOST_ROWS, Table, read_table
 from feeder3ph.study import Study
 from feeder3ph.study.faults import MOST_FAULTS, shown
 from feeder3ph.study.schema import is_list
 from feeder3ph.support.errors import InputError
 
 # A grid beyond this is a slip of the keyboard: at a second each, it would run for days.
-MOST_SCENARIOS = 100_000
+MOST_SCENARIOS = MOST_ROWS
 # Reads numbers that come from code or a command line, where the decimal mark is a point.
 _PLAIN = Table(0, (), (), ".")
 
@@ -43,7 +43,7 @@ def read_scenarios(source: Any, study: Study) -> list[Scenario]:
         origin = os.fspath(source)
         if not (path := find(origin)):
             raise InputError(not_found(origin))
-        table = read_table(path, (NAME,), lambda column, cell: [cell] * (column != NAME))
+        table = read_table(path, (NAME,), lambda column, cell: [cell] * (column != NAME), index=NAME)
         try:
             spelling = columns.spelling(table.columns, f"{origin}, line {table.line}")
         except InputError as error:

@@ -10,8 +10,8 @@ from typing import Any
 from feeder3ph.io import bundled
 from feeder3ph.io.der_file import read_ders
 from feeder3ph.io.paths import find, not_found
-from feeder3ph.io.text import decode
-from feeder3ph.io.toml import parse_toml
+from feeder3ph.io.text import MAX_BYTES, decode
+from feeder3ph.io.toml import MAX_STUDY_BYTES, parse_toml
 from feeder3ph.study import Study
 from feeder3ph.study.faults import Faults, shown
 from feeder3ph.study.schema import checked, fields_of
@@ -53,7 +53,7 @@ def draft(source: Source) -> tuple[Study, Faults]:
         raise InputError(
             f"{path}: this is a table, not a study; name it as a study's der_file, or as a sweep's scenarios"
         )
-    text = decode(path)
+    text = decode(path, MAX_STUDY_BYTES if path.suffix.lower() == ".toml" else MAX_BYTES)
     if path.suffix.lower() != ".toml" and _SCRIPT.search(text.content):
         return _complete({"feeder": path}, Path(), faults)
     return _complete(parse_toml(text, faults), path.parent, faults)

@@ -6,10 +6,12 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from feeder3ph.io.text import Text
+from feeder3ph.io.text import Text, check_size
 from feeder3ph.study.faults import Faults, Key, dotted, shown
 from feeder3ph.support.errors import InputError
 
+# Room for some 50,000 DERs, and read within seconds.
+MAX_STUDY_BYTES = 8 * 2**20
 TOKEN = re.compile(
     r'''#[^\n]*|"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\])*"|\'\'\'.*?\'{3,5}|'[^']*'|[][{}=,.\n]|[^][{}=,.\s#"']+''',
     re.DOTALL,
@@ -28,6 +30,7 @@ HINTS = {
 
 def parse_toml(file: Text, faults: Faults) -> dict[str, Any]:
     """The file's content. `faults` learns the line of each key."""
+    check_size(file.path, len(file.content), MAX_STUDY_BYTES)
     path, text = file.path, file.content.replace("\N{NO-BREAK SPACE}", " ")
     try:
         content = tomllib.loads(text)

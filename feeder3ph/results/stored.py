@@ -9,11 +9,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from feeder3ph.io.text import read_bytes
 from feeder3ph.results.record import COLUMNS, FORMAT, TEXT_COLUMNS, Record, Table
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place, write_text
 
 RESULT_FILE, SCRIPT_FILE = "result.json", "dispatch.dss"
+# A result takes about 500 bytes for each node.
+MAX_RESULT_BYTES = 2**30
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NEGATIVE = re.compile(r"-[0-9]+(\.[0-9]*)?([eE][+-]?[0-9]+)?")
 _STATUSES = "optimal", "feasible", "infeasible", "failed"
@@ -101,21 +104,40 @@ def _from_dict(content: dict[str, Any], script: str | None) -> dict[str, Any]:
     return fields | {"_tables": tables, "_script": script if "cost" in fields else None}
 
 
+def read_json(file: Path) -> dict[str, Any]:
+    """The content of any kind of result, unchecked but for having a `format`."""
+    data = read_bytes(file, MAX_RESULT_BYTES)
+    try:
+        text = data.decode(json.detect_encoding(data), "surrogatepass")
+        # Somebody else's large file is refused without being parsed.
+        content = json.loads(text, parse_constant=lambda _: None) if '"format"' in text else None
+    except (ValueError, RecursionError) as error:
+        raise _damaged(file, error) from error
+    if not isinstance(content, dict) or "format" not in content:
+        raise _damaged(file, "it has no `format`")
+    return content
+
+
+def _damaged(file: Path, cause: object) -> InputError:
+    return InputError(f"{file}: this is not a feeder3ph result, or it is damaged: {cause}.")
+
+
 def read_fields(path: Place) -> dict[str, Any]:
     """The fields of the record in a `result.json`, or in the folder that holds one."""
     file = Path(path)
     try:
         file = file / RESULT_FILE if file.is_dir() else file
-        content = json.loads(file.read_bytes(), parse_constant=lambda _: None)
-        if not isinstance(content, dict) or "format" not in content:
-            raise ValueError("it has no `format`")
+        file.stat()
+        content = read_json(file)
         if content["format"] == FORMAT:
             # Without its script, saving this result over itself would delete dispatch.dss.
             beside = file.with_name(SCRIPT_FILE)
             kept = file.name == RESULT_FILE and beside.is_file()
-            return _from_dict(content, beside.read_bytes().decode("utf-8", "surrogateescape") if kept else None)
+            return _from_dict(content, read_bytes(beside).decode("utf-8", "surrogateescape") if kept else None)
     except OSError as error:
         raise InputError(f"{error.filename or file}: cannot be read: {error.strerror or error}.") from error
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{file}: this is not a feeder3ph result, or it is damaged: {error}.") from error
+    except InputError:
+        raise
+    except ValueError as error:
+        raise _damaged(file, error) from error
     raise InputError(f"{file}: this result has format {content['format']!r}, and this feeder3ph reads only {FORMAT}.")

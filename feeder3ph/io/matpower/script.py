@@ -13,6 +13,8 @@ from feeder3ph.study.faults import MOST_FAULTS, shown
 from feeder3ph.support.arrays import Reals
 from feeder3ph.support.errors import InputError
 
+# Room for some 100,000 buses.
+MAX_CASE_BYTES = 64 * 2**20
 # A quote straight after a value is a transpose, and opens no string.
 PIECE = re.compile(
     r"""(?<![\w)\]}.'])'(?:[^']|'')*'|"[^"]*"|[%#].*|\.\.\..*|[][(){};,]|(?:[^][(){};,'"%#.]|\.(?!\.\.))+|."""
@@ -125,7 +127,7 @@ def _statements(path: Path) -> Iterator[tuple[int, str]]:
     """Each statement, without comments, and the line where it starts."""
     pieces: list[str] = []
     start = depth = commented = 0
-    for number, line in enumerate([*read_text(path).split("\n"), ""], 1):
+    for number, line in enumerate([*read_text(path, MAX_CASE_BYTES).split("\n"), ""], 1):
         commented += line.strip() == "%{"
         found = [] if commented else PIECE.findall(line)
         commented -= commented > 0 and line.strip() == "%}"

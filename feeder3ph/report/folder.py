@@ -3,32 +3,62 @@
 import os
 import shutil
 import tempfile
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from feeder3ph.results.record import COLUMNS, Record
-from feeder3ph.results.stored import RESULT_FILE, SCRIPT_FILE, to_csv, to_json
+from feeder3ph.results.stored import RESULT_FILE, SCRIPT_FILE, read_json, to_csv, to_json
 from feeder3ph.support.errors import InputError
-from feeder3ph.support.files import Place, check_writable, encoded, write_new, writing
+from feeder3ph.support.files import Place, begins_with, check_writable, encoded, write_new, writing
 
 REPORT_FILE = "report.html"
-# result.json goes first and comes last, so a folder that has it has all the rest, from the same result.
 NAMES = (RESULT_FILE, SCRIPT_FILE, REPORT_FILE, *(f"{name}.csv" for name in COLUMNS))
 STAGING = ".feeder3ph-staging-"
+# What shows a result.json to be ours: the fields of a solve, or for any other kind of result this mark.
+SOLVE_FIELDS = {"status", "method", "lower_bound", "rank_ratio", "replay_error_pu"}
+MARK = {"program": "feeder3ph"}
+SCRIPT_HEAD = "! A dispatch from feeder3ph."
 
 
-def check_folder(folder: Place) -> None:
-    """Raise `InputError` if `save` could not write there, or would replace a file that is not an earlier result's."""
+def _written_with(file: Path) -> set[str]:
+    """The names of the files that were saved with this result.json, and none if it is not ours."""
+    try:
+        content = read_json(file)
+    except InputError:
+        return set()
+    if not (MARK.items() <= content.items() or content.keys() >= SOLVE_FIELDS):
+        return set()
+    tables = {f"{key}.csv" for key, value in content.items() if isinstance(value, list) and key != "warnings"}
+    scripted = content.get("replay_error_pu") is not None or begins_with(file.with_name(SCRIPT_FILE), SCRIPT_HEAD)
+    return {RESULT_FILE, REPORT_FILE, *tables, *[SCRIPT_FILE] * scripted}
+
+
+def _ours(path: Path) -> set[str]:
+    """The files in the folder that an earlier result of any kind wrote."""
+    if os.path.lexists(path / RESULT_FILE):
+        names = _written_with(path / RESULT_FILE)
+    else:  # a save may have been cut short
+        names = {name for file in path.glob(f"{STAGING}*/*.json") for name in _written_with(file)}
+        names |= {SCRIPT_FILE} if names and begins_with(path / SCRIPT_FILE, SCRIPT_HEAD) else set()
+    return {each.name for each in path.iterdir() if each.name in names and not each.is_dir()} if names else set()
+
+
+def check_folder(folder: Place, names: Iterable[str] = NAMES) -> set[str]:
+    """Raise `InputError` unless files of these names can be saved there, replacing only an earlier result's.
+
+    Returns the names of that result's files.
+    """
     check_writable(folder)
     path = Path(folder)
     with writing(folder):
-        ours = (path / RESULT_FILE).is_file() or any(path.glob(STAGING + "*"))  # or a save was cut short
-        in_the_way = [name for name in NAMES if (path / name).is_dir() or (not ours and os.path.lexists(path / name))]
+        ours = _ours(path)
+        in_the_way = [name for name in names if name not in ours and os.path.lexists(path / name)]
     if in_the_way:
         raise InputError(
             f"{folder}: saving would replace {', '.join(in_the_way)}, which no earlier result there wrote. "
             "Choose another folder."
         )
+    return ours
 
 
 def _contents(result: Record) -> dict[str, bytes]:
@@ -43,13 +73,20 @@ def _contents(result: Record) -> dict[str, bytes]:
 
 
 def save(result: Record, folder: Place) -> None:
-    """Write the folder. An earlier result there stays whole until every new file is on the disk."""
-    check_folder(folder)
-    if os.path.realpath(Path(folder, SCRIPT_FILE)) in result._feeder_scripts:
+    check_folder(folder)  # before the report is drawn
+    save_files(_contents(result), folder, result._feeder_scripts)
+
+
+def save_files(files: Mapping[str, bytes], folder: Place, scripts: Collection[str] = ()) -> None:
+    """Save any kind of result. An earlier one there stays whole until every new file is on the disk, and then goes.
+
+    `files` has result.json, which holds `MARK` and a list for each NAME.csv. `scripts` are the feeder's real paths.
+    """
+    path, earlier = Path(folder), check_folder(folder, files)
+    if os.path.realpath(path / SCRIPT_FILE) in scripts:
         raise InputError(
             f"{folder}: saving would replace {SCRIPT_FILE}, which the feeder reads. Choose another folder."
         )
-    path, files = Path(folder), _contents(result)
     with writing(folder):
         path.mkdir(parents=True, exist_ok=True)
         staging = Path(tempfile.mkdtemp(prefix=STAGING, dir=path))
@@ -59,11 +96,12 @@ def save(result: Record, folder: Place) -> None:
         except BaseException:
             shutil.rmtree(staging, ignore_errors=True)
             raise
-        for name in NAMES:
-            with suppress(FileNotFoundError):
-                (path / name).unlink()
-        for name in reversed(NAMES):
-            if name in files:
-                os.replace(staging / name, path / name)
+        # result.json goes first and comes last, so a folder that has it has all the rest, from the same result.
+        if RESULT_FILE in earlier:
+            os.replace(path / RESULT_FILE, staging / "earlier.json")
+        for name in earlier:
+            (path / name).unlink(missing_ok=True)
+        for name in sorted(files, key=RESULT_FILE.__eq__):
+            os.replace(staging / name, path / name)
     for left in path.glob(STAGING + "*"):
         shutil.rmtree(left, ignore_errors=True)

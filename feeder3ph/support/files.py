@@ -46,6 +46,14 @@ def write_text(path: Place, text: str) -> None:
             staged.unlink()
 
 
+def begins_with(path: Path, text: str) -> bool:
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(len(encoded(text))) == encoded(text)
+    return False
+
+
 def check_writable(folder: Place) -> None:
     """Raise `InputError` unless the folder can be written to, or made. Leaves nothing behind."""
     with writing(folder):

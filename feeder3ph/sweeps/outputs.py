@@ -12,9 +12,10 @@ from feeder3ph.report.summary import WIDTH
 from feeder3ph.report.wording import counted, fixed, percent, places_for, printable, shortened
 from feeder3ph.results.stored import to_csv
 from feeder3ph.support import interrupts
-from feeder3ph.support.files import Place, encoded, writing
+from feeder3ph.support.errors import InputError
+from feeder3ph.support.files import Place, begins_with, encoded, writing
 from feeder3ph.support.ranks import Ranks
-from feeder3ph.sweeps.records import DISPATCH_COLUMNS, PAIR_COLUMNS, PRICE_COLUMNS, Swept
+from feeder3ph.sweeps.records import DISPATCH_COLUMNS, LEADING, PAIR_COLUMNS, PRICE_COLUMNS, Swept
 from feeder3ph.sweeps.store import Store
 
 # In the order of writing: a folder that has sweep.csv has the other tables.
@@ -32,6 +33,14 @@ def _replace(path: Path, parts: Iterable[str]) -> None:
             os.replace(staged, path)
         finally:
             staged.unlink(missing_ok=True)
+
+
+def refuse_others(folder: Place) -> None:
+    """For an unfinished sweep's folder, where something else may have taken a table's name in the meantime."""
+    for name, columns in zip(FILES, (PRICE_COLUMNS, PAIR_COLUMNS, DISPATCH_COLUMNS, LEADING), strict=False):
+        path = Path(folder, name)
+        if os.path.lexists(path) and not begins_with(path, ",".join(columns[:2])):
+            raise InputError(f"{folder}: the sweep would replace {name}, which it did not write. Move that file away")
 
 
 def prepare_to_draw() -> None:

@@ -79,6 +79,8 @@ def run(
                 digests |= fingerprint.of_request(scenarios, options)
                 earlier = partial(_changed_since_format1, written, inputs, scenarios, options, out or "")
                 kept = stack.enter_context(store.opened(out, digests, earlier, outputs.FILES))
+                if out is not None and len(kept) < len(scenarios):
+                    outputs.refuse_others(out)
                 pace = _Pace(kept, len(scenarios), started, progress)
         solver = _Solver(inputs, options, ranks.rank, check_interrupt)
         with ranks.sharing_faults():

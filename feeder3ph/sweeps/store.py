@@ -8,6 +8,7 @@ import errno
 import io
 import json
 import os
+import re
 import sys
 import warnings
 import zlib
@@ -22,6 +23,10 @@ from feeder3ph.sweeps.records import Record
 
 FILE = "sweep.journal"
 FORMAT = 2  # differs from 1 only in how the inputs are digested
+# A line takes about 200 bytes for each node. Lines are read one at a time, so the file's size needs no limit.
+MAX_HEADER_BYTES, MAX_LINE_BYTES, MAX_DAMAGED_LINES = 4096, 256 * 2**20, 10_000
+# What a kill or a power cut leaves of a first line.
+_TORN_HEADER = re.compile(rb"[0-9a-f]{0,8}|[0-9a-f]{8} (\{[^\n]*)?|\0*")
 # Given a store of format 1 and its digests, says which parts of the inputs have changed.
 Earlier = Callable[["Store", dict[str, str]], list[str]]
 
@@ -92,14 +97,21 @@ class Store:
         A file without any of that starts again, whatever its inputs were.
         """
         self._file.seek(0)
-        first = self._file.readline()
+        first = self._file.readline(MAX_HEADER_BYTES)
         header, sound, offset = _content(first), len(first), len(first)
-        if first.endswith(b"\n") and not (isinstance(header, dict) and header.get("format") in (1, FORMAT)):
+        torn = len(first) < MAX_HEADER_BYTES and _TORN_HEADER.fullmatch(first)
+        if not torn and not (isinstance(header, dict) and header.get("format") in (1, FORMAT)):
             cause = "is not a sweep's journal, or is damaged" if header is None else "has another version's format"
             raise InputError(f"{self._place} {cause}; choose another folder")
-        for line in self._file:
+        damaged = 0
+        while line := self._file.readline(MAX_LINE_BYTES):
             if content := _content(line):
                 self._offsets[content[0]], sound = offset, offset + len(line)
+            elif (damaged := damaged + 1) > MAX_DAMAGED_LINES or len(line) == MAX_LINE_BYTES:
+                raise InputError(
+                    f"{self._place} is damaged beyond the limit of {MAX_DAMAGED_LINES:,} lines, or of "
+                    f"{MAX_LINE_BYTES >> 20} MB in one; choose another folder"
+                )
             offset += len(line)
         if found := bool(self):
             stored = header["inputs"]
@@ -145,6 +157,8 @@ def opened(
     with writing(folder):
         if not path.exists():
             refuse_others()
+        elif not path.is_file():
+            raise InputError(f"{path} is not a sweep's journal; choose another folder")
         folder.mkdir(parents=True, exist_ok=True)
         file = path.open("a+b")
     try:

@@ -69,6 +69,8 @@ def read_matpower(path: Path) -> tuple[Network, Market]:
             f"{len(open_ended)} generators, such as gen{open_ended[0].number}, have vast or infinite limits: "
             f"{unlimited:.0f} MW or Mvar, {UNLIMITED} times the case's demand, stands in for them"
         )
+    if rounded := faults.warnings:
+        warnings.append(rounded[0] + f", as were those of {len(rounded) - 1} more rows" * (len(rounded) > 1))
     if not costs:
         warnings.append(
             f"the case has no costs: a generator that the study does not price costs {DEFAULT_PRICE:g} $/kWh"

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
+from itertools import accumulate, groupby, pairwise
 
+from feeder3ph.io.matpower.rounding import convex_within_rounding, straight_within_rounding
 from feeder3ph.io.matpower.rows import Row
 from feeder3ph.study.binding.meter import DEFAULT_PRICE
 from feeder3ph.study.binding.units import Curve, Unit
@@ -13,6 +14,8 @@ from feeder3ph.study.schema import LARGEST
 KILO = 1000.0
 # Slopes worked out from points on one line differ by rounding, relatively about this much.
 SLOPE_ROUNDING = 1e-9
+# A cost that is moved by less than this share, a hundredth of the default gap, draws no warning.
+UNNOTICED = 1e-5
 LIMITS = {"PMIN": -1, "PMAX": 1, "QMIN": -1, "QMAX": 1}
 VAST = 100.0  # times the stand-in. A range that wide leaves too few digits for the part of it that is used
 
@@ -42,7 +45,7 @@ def unit_of(gen: Row, costs: Sequence[Row], node: int, unlimited_mw: float) -> U
         ratio = sum(q_kvar) / p_kw[0]
     curve = _curve(costs[0]) if costs else Curve((DEFAULT_PRICE,))
     for cost in costs[1:]:
-        of_q = _curve(cost)
+        of_q = _curve(cost, straight=True)
         if len(set(of_q.prices)) > 1:
             cost.refuse("a piecewise-linear cost of reactive power is not modelled; use a polynomial")
         curve = replace(curve, constant=curve.constant + of_q.constant, reactive=(of_q.prices[0], of_q.quadratic))
@@ -60,7 +63,7 @@ def _has_capability_curve(gen: Row) -> bool:
     return False
 
 
-def _curve(cost: Row) -> Curve:
+def _curve(cost: Row, straight: bool = False) -> Curve:
     model, count = cost["MODEL"], cost["NCOST"]
     needed = int(count) * (2 if model == 1 else 1)
     numbers = cost.values[4 : 4 + needed]
@@ -73,7 +76,7 @@ def _curve(cost: Row) -> Curve:
     elif not all(abs(number) <= LARGEST for number in numbers):
         cost.refuse("a cost must be a finite number")
     else:
-        return _piecewise(cost, numbers[::2], numbers[1::2]) if model == 1 else _polynomial(cost, numbers)
+        return _piecewise(cost, numbers[::2], numbers[1::2], straight) if model == 1 else _polynomial(cost, numbers)
     return Curve()
 
 
@@ -86,13 +89,35 @@ def _polynomial(cost: Row, coefficients: list[float]) -> Curve:
     return Curve((linear / KILO,), (), quadratic / KILO**2, constant)
 
 
-def _piecewise(cost: Row, mw: list[float], dollars: list[float]) -> Curve:
-    """As in MATPOWER, the first and last segments extend beyond their points."""
+def _piecewise(cost: Row, mw: list[float], dollars: list[float], straight: bool) -> Curve:
+    """As in MATPOWER, the first and last segments extend beyond their points. `straight` asks for one segment."""
+    points = [point for point, _ in groupby(zip(mw, dollars, strict=True))]  # rounding may have merged two
+    if len(points) > 1:
+        mw, dollars = [x for x, _ in points], [y for _, y in points]
     if any(after <= before for before, after in pairwise(mw)):
         cost.refuse("the MW of a piecewise-linear cost's points must rise")
         return Curve()
-    prices = [(y1 - y0) / (x1 - x0) / KILO for (x0, y0), (x1, y1) in pairwise(zip(mw, dollars, strict=True))]
-    if any(after < before - SLOPE_ROUNDING * abs(before) for before, after in pairwise(prices)):
-        cost.refuse("a piecewise-linear cost whose slope falls is not convex, and is not modelled")
-    shape = tuple(accumulate(prices, max)), tuple(x * KILO for x in mw[1:-1])
+    curve = _through(mw, dollars)
+    if straight and straight_within_rounding(mw, dollars):
+        curve = _through([mw[0], mw[-1]], [dollars[0], dollars[-1]])
+    elif any(after < before - SLOPE_ROUNDING * abs(before) for before, after in pairwise(_prices(mw, dollars))):
+        if not (kept := convex_within_rounding(mw, dollars)):
+            cost.refuse("a piecewise-linear cost whose slope falls is not convex, and is not modelled")
+            return curve
+        curve = _through([mw[k] for k in kept], [dollars[k] for k in kept])
+    moved = max(abs(y - curve.linear_part(x * KILO)) for x, y in zip(mw, dollars, strict=True))
+    if moved > UNNOTICED * max(map(abs, dollars)):
+        cost.faults.warnings.append(
+            f"mpc.gencost, row {cost.number}: its points look rounded, and were moved by up to {moved:.2g} $/h to make "
+            "the cost convex"
+        )
+    return curve
+
+
+def _prices(mw: list[float], dollars: list[float]) -> list[float]:
+    return [(y1 - y0) / (x1 - x0) / KILO for (x0, y0), (x1, y1) in pairwise(zip(mw, dollars, strict=True))]
+
+
+def _through(mw: list[float], dollars: list[float]) -> Curve:
+    shape = tuple(accumulate(_prices(mw, dollars), max)), tuple(x * KILO for x in mw[1:-1])
     return Curve(*shape, constant=dollars[0] - Curve(*shape).linear_part(mw[0] * KILO))

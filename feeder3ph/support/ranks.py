@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from feeder3ph.support import launcher
 from feeder3ph.support.deadline import Deadline
 from feeder3ph.support.errors import InputError
 
@@ -17,9 +18,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-# What launchers tell their processes: MPICH and Intel MPI, Open MPI, MVAPICH, Slurm's srun.
-SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 # A rank that has waited this long sleeps between polls, which frees its core for whoever it waits for.
 SPIN_SECONDS = 0.02
 NAP_SECONDS = 0.0005
@@ -31,20 +29,33 @@ FORWARDING_SECONDS = 0.2
 CRASHED, BAD_INPUT, INTERRUPTED = 1, 2, 130  # exit codes
 
 
-def _first_set(names: tuple[str, ...], default: int) -> int:
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), default)
-
-
 def launcher_rank() -> int:
     """The rank that the launcher gave this process, known even where MPI itself cannot start."""
-    return _first_set(RANK_VARIABLES, 0) if _first_set(SIZE_VARIABLES, 1) > 1 or "PMIX_RANK" in os.environ else 0
+    return launch.rank if (launch := launcher.told()) else 0
 
 
-def _lacks_launchers_protocol(library: str) -> bool:
-    """Open MPI's launcher speaks only PMIx. MPICH built without that aborts as it starts, so it must not be started."""
-    only_pmix = "PMIX_RANK" in os.environ and not any(name.startswith("PMI_") for name in os.environ)
-    chosen = "MPIR_CVAR_PMI_VERSION" in os.environ
-    return only_pmix and not chosen and library.startswith("MPICH Version") and "pmix" not in library.lower()
+def _world(launch: launcher.Launch) -> Any:
+    try:
+        import mpi4py
+
+        mpi4py.rc(initialize=False, finalize=True)
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"an MPI launcher started this job ({launch.evidence}), but MPI cannot be loaded "
+            f"({str(error).splitlines()[0]}). Install feeder3ph's `mpi` extra, or mpi4py for the cluster's own MPI"
+        ) from error
+    library = MPI.Get_library_version()
+    if not MPI.Is_initialized() and not launcher.lacks_its_protocol(library):
+        MPI.Init_thread()
+    if not MPI.Is_initialized() or (launch.size > 1 and MPI.COMM_WORLD.Get_size() == 1):
+        raise InputError(
+            "each process that the launcher started believes it is alone: the launcher does not belong to the MPI "
+            f"library that mpi4py loaded ({' '.join(library.splitlines()[0].split())}). Use the `mpirun` beside "
+            "`feeder3ph`, or uninstall the `mpich` package so that mpi4py loads the cluster's own MPI. "
+            f"If {launch.evidence} is left over from another job, unset it"
+        )
+    return MPI.COMM_WORLD
 
 
 def _until(ready: Callable[[], Any]) -> None:
@@ -65,6 +76,7 @@ class Ranks:
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.messages = self.message_bytes = self.reductions = self.reduction_bytes = 0
+        self.notice = ""  # why the launcher's other processes take no part
         self._leaving: list[Any] = []  # the requests of posts under way
         self._arriving: deque[Any] = deque()
         self._arrived: deque[Any] = deque()
@@ -72,29 +84,20 @@ class Ranks:
     @classmethod
     def launched(cls) -> "Ranks":
         """The world of the launcher that started this process, if one did."""
-        expected = _first_set(SIZE_VARIABLES, 0)
-        if expected == 1 or (expected == 0 and "PMIX_RANK" not in os.environ):
+        launch = launcher.told()
+        if launch is None:
             return cls()
         try:
-            import mpi4py
-
-            mpi4py.rc(initialize=False, finalize=True)
-            from mpi4py import MPI
-        except (ImportError, RuntimeError) as error:
-            raise InputError(
-                f"an MPI launcher started this job, but MPI cannot be loaded ({str(error).splitlines()[0]}). "
-                "Install feeder3ph's `mpi` extra, or mpi4py for the cluster's own MPI"
-            ) from error
-        library = MPI.Get_library_version()
-        if not MPI.Is_initialized() and not _lacks_launchers_protocol(library):
-            MPI.Init_thread()
-        if not MPI.Is_initialized() or (expected > 1 and MPI.COMM_WORLD.Get_size() == 1):
-            raise InputError(
-                "each process that the launcher started believes it is alone: the launcher does not belong to the MPI "
-                f"library that mpi4py loaded ({' '.join(library.splitlines()[0].split())}). Use the `mpirun` beside "
-                "`feeder3ph`, or uninstall the `mpich` package so that mpi4py loads the cluster's own MPI"
-            )
-        return cls(MPI.COMM_WORLD)
+            return cls(_world(launch))
+        except InputError:
+            if not launch.doubtful:
+                raise
+        alone = cls()
+        alone.notice = (
+            f"running on one rank: {launch.evidence}, but MPI finds no other process. To use them all, start with "
+            "`mpirun`, or with `srun --mpi=pmi2`"
+        )
+        return alone
 
     def abort(self, code: int) -> None:
         """End every rank now."""

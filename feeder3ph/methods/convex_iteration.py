@@ -13,8 +13,9 @@ import numpy as np
 from feeder3ph.methods.job import Job, Outcome
 from feeder3ph.relaxation.relaxed import Point
 from feeder3ph.solvers.hermitian import pack
+from feeder3ph.solvers.penalties import spectral
 from feeder3ph.solvers.tree import SMALLEST_OBJECTIVE
-from feeder3ph.support.arrays import Complexes, Mask, Reals
+from feeder3ph.support.arrays import Mask, Reals
 
 # (rank ratio that counts as one, solver tolerance). A start for the polish needs far less than a final answer.
 FINAL, FOR_POLISH = (2e-8, 1e-10), (1e-5, 1e-5)
@@ -32,13 +33,10 @@ def direction(point: Point, weights: Reals, restart: tuple[int, int] | None = No
     lifter = point.relaxation.lifter
     penalty = np.zeros(lifter.width)
     for which, places, _, vectors in point.spectra:
-        rest, leading = vectors[:, :, :-1], vectors[:, :, -1:]
-        matrices: Complexes = rest @ rest.conj().mT
+        tilt, shape = None, (vectors.shape[2] - 1, 1)
         if restart is not None:
-            draws = [np.random.default_rng((*restart, area)).random((rest.shape[2], 1)) for area in lifter.areas[which]]
-            tilt = rest @ np.array(draws) @ leading.conj().mT
-            matrices = matrices + (tilt + tilt.conj().mT) / 2
-        penalty[places] = weights[which, None] * pack(matrices)
+            tilt = np.array([np.random.default_rng((*restart, area)).random(shape) for area in lifter.areas[which]])
+        penalty[places] = weights[which, None] * pack(spectral(vectors, tilt=tilt))
     return penalty
 
 

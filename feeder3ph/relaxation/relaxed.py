@@ -17,6 +17,7 @@ from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.lifting import Lifted
 from feeder3ph.solvers.blocks import BlockProblem, Request, Solution, Solver
 from feeder3ph.solvers.hermitian import by_order, pack, unpack
+from feeder3ph.solvers.penalties import rank_ratios
 from feeder3ph.solvers.tree import TreeSolver
 from feeder3ph.support.arrays import Complexes, Indices, Mask, Reals
 from feeder3ph.support.sparse import same
@@ -45,8 +46,7 @@ class Point:
         """The second eigenvalue over the first, for each of this rank's areas."""
         ratios = np.zeros(len(self.relaxation.lifter.areas))
         for which, _, values, _ in self.spectra:
-            if values.shape[1] > 1:
-                ratios[which] = abs(values[:, -2]) / np.maximum(values[:, -1], np.finfo(float).tiny)
+            ratios[which] = rank_ratios(values)
         return ratios
 
     @cached_property

@@ -14,6 +14,7 @@ from feeder3ph.methods.job import Job, Outcome
 from feeder3ph.methods.smooth_rank import local_smoothing
 from feeder3ph.relaxation.relaxed import Point
 from feeder3ph.solvers.hermitian import by_order, identity, pack, unpack
+from feeder3ph.solvers.penalties import smooth_rank
 from feeder3ph.support.arrays import Indices, Reals
 
 # (rank ratio that counts as one, relative move that counts as none, solver tolerance). The move is the paper's. A
@@ -29,9 +30,7 @@ def gradient(blocks: Reals, orders: Indices, width: float) -> Reals:
     """The packed G of each packed block."""
     result = np.empty_like(blocks)
     for _, _, places in by_order(orders):
-        values, vectors = np.linalg.eigh(unpack(blocks[places]))
-        slopes = np.exp(-np.maximum(values, 0) / width) / width
-        result[places] = pack(vectors * slopes[:, None, :] @ vectors.conj().mT)
+        result[places] = pack(smooth_rank(*np.linalg.eigh(unpack(blocks[places])), width))
     return result
 
 

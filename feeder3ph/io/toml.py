@@ -12,6 +12,9 @@ from feeder3ph.support.errors import InputError
 
 # Room for some 50,000 DERs, and read within seconds.
 MAX_STUDY_BYTES = 8 * 2**20
+# The time to read a dotted key grows with the square of its parts.
+MOST_KEY_PARTS = 50
+_DEEP_KEY = re.compile(rf"""(?:\. *+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+') *+){{{MOST_KEY_PARTS}}}""")
 TOKEN = re.compile(
     r'''#[^\n]*|"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\])*"|\'\'\'.*?\'{3,5}|'[^']*'|[][{}=,.\n]|[^][{}=,.\s#"']+''',
     re.DOTALL,
@@ -32,6 +35,9 @@ def parse_toml(file: Text, faults: Faults) -> dict[str, Any]:
     """The file's content. `faults` learns the line of each key."""
     check_size(file.path, len(file.content), MAX_STUDY_BYTES)
     path, text = file.path, file.content.replace("\N{NO-BREAK SPACE}", " ")
+    if deep := _DEEP_KEY.search(text):
+        number = text.count("\n", 0, deep.start()) + 1
+        raise InputError(f"{path}, line {number}: a key has more than the limit of {MOST_KEY_PARTS} parts")
     try:
         content = tomllib.loads(text)
     except RecursionError:

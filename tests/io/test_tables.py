@@ -125,3 +125,9 @@ def test_a_file_above_its_limit_is_refused_unread(tmp_path, name, megabytes, rea
         file.truncate(megabytes * 2**20 + 1)  # it takes no room
     with pytest.raises(InputError, match=f"{name}.*limit of {megabytes:,} MB"):
         reader(tmp_path / name)
+
+
+def test_a_key_of_endless_parts_is_refused(tmp_path):
+    (tmp_path / "study.toml").write_text("\n" + 'a."b".' * 100 + "c = 1")
+    with pytest.raises(InputError, match=r"line 2: .*limit of 50 parts"):
+        read_study(tmp_path / "study.toml")

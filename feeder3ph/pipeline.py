@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from feeder3ph.certify.incumbent import Incumbent
 from feeder3ph.certify.nearest import nearest
+from feeder3ph.certify.regions import Attempt, within_regions
 from feeder3ph.certify.replay import confirmed
 from feeder3ph.certify.search import search
 from feeder3ph.certify.verdict import Verdict, of_no_point, of_point
@@ -129,8 +130,11 @@ class Pipeline:
         """The result, on every rank. Its `seconds` lacks the reading."""
         journal, started = journal or Journal(), time.perf_counter()
         deadline = deadline or Deadline(self.options.time_limit)
-        # The matrices are too small for threads to help, and ranks would fight over the cores.
-        with threadpool_limits(1):
+        building = 0.0
+
+        def attempt(case: Case) -> Attempt:
+            nonlocal building
+            begun = time.perf_counter()
             journal.note("build", keep=False)
             model = formulate(case)
             job = Job(model, self._build(model), self.solver, self.options, deadline, journal, Incumbent, self._earlier)
@@ -139,9 +143,14 @@ class Pipeline:
                 journal.notice(self._too_dense)
             elif METHODS[method].distributed and not job.relaxation.enclosure.empty:
                 job.relaxation.lift()
-            built = time.perf_counter()
+            building += time.perf_counter() - begun
             outcome, incumbent, self._earlier = search(job, method)
-            return self.ranks.from_first(lambda: self._result(job, method, outcome, incumbent, started, built))
+            return Attempt(job, method, outcome, incumbent)
+
+        # The matrices are too small for threads to help, and ranks would fight over the cores.
+        with threadpool_limits(1):
+            found = within_regions(attempt, case)
+            return self.ranks.from_first(lambda: self._result(*found, started, started + building))
 
     def _result(
         self, job: Job, method: str, outcome: Outcome, incumbent: Incumbent, started: float, built: float

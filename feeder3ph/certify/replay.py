@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feeder3ph.certify.incumbent import Incumbent, Verified
+from feeder3ph.certify.setpoints import Trial, tried
 from feeder3ph.certify.verify import Operation
 from feeder3ph.formulation.guess import Guess
 from feeder3ph.formulation.model import Model
@@ -21,6 +22,7 @@ class Replay(NamedTuple):
     voltages: Complexes | None = None  # OpenDSS's
     error_pu: float | None = None
     failure: str = ""  # why OpenDSS gave no voltages
+    trial: Trial = Trial()  # of the set-points, on the feeder's own units
 
     @property
     def contradicts(self) -> bool:
@@ -32,14 +34,17 @@ def replayed(model: Model, feeder: Feeder, operation: Operation) -> Replay:
     powers = zip(case.offers, operation.power_kva.tolist(), strict=True)
     dispatch = [Injection(o.der, o.phase, o.node, o.other, s.real, s.imag, o.nominal) for o, s in powers]
     script = feeder.script(dispatch, network.load_scale, case.replaced, network.positions)
+    trial = Trial()
     try:
+        trial = tried(case, feeder, operation)
         voltages = feeder.replay(dispatch, network.load_scale, case.replaced, network.positions)
     except ReplayError as error:
-        return Replay(script, failure=str(error))
+        return Replay(script, failure=str(error), trial=trial)
     # Only leakage ties an ungrounded section to earth, so there the voltages between its nodes are what counts.
     limits, difference = case.voltage_limits, voltages - operation.voltages
     limited = incidence(limits.node, limits.other, network.size) @ difference / limits.nominal
-    return Replay(script, voltages, float(abs(np.r_[difference[~network.floating], limited]).max(initial=0)))
+    error_pu = float(abs(np.r_[difference[~network.floating], limited]).max(initial=0))
+    return Replay(script, voltages, error_pu, trial=trial)
 
 
 def confirmed(job: Job, feeder: Feeder, best: Verified) -> tuple[Verified, Replay]:

@@ -91,6 +91,14 @@ def of_point(job: Job, best: Verified, replay: Replay | None, bound: float | Non
                 f"OpenDSS does not confirm the dispatch found: voltages differ by {replay.error_pu:.1e} pu."
             )
             return verdict
+        if missed := replay.trial.missed:
+            verdict.status, verdict.fields["gap"] = "failed", None
+            verdict.message = (
+                "No dispatch was found that the feeder's own units can hold. In the best one found, OpenDSS's "
+                f"{'; '.join(missed[:MOST_FAILURES])}."
+            )
+            return verdict
+        verdict.warnings += replay.trial.warnings
         verdict.fields["_script"] = replay.script
         if replay.failure:
             verdict.status = "feasible"

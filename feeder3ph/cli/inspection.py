@@ -91,6 +91,9 @@ def inspect(source: Source) -> dict[str, Any]:
         **_partition(case),
         "replay_error_pu": error_pu,
         "replay_error_at": node,
+        "import_kw": dict(zip(("as_written", "modelled"), network.imports_kw, strict=True))
+        if network.imports_kw
+        else None,
         "frozen": list(network.frozen),
         "left_out": list(network.left_out),
         "warnings": [*doubts, *about_study, *network.warnings],
@@ -123,6 +126,9 @@ def _headlines(facts: dict[str, Any]) -> dict[str, str]:
     if facts["replay_error_pu"] is not None:
         replay = f"differs from our power flow by at most {facts['replay_error_pu']:.1e} pu, at "
         replay += facts["replay_error_at"]
+    if imports := facts["import_kw"]:
+        replay = f"on our model, {replay}. But the script as written imports {imports['as_written']:,.1f} kW, "
+        replay += f"and our model {imports['modelled']:,.1f} kW: see the warning"
     return {
         "Elements": ", ".join(f"{kind}={count}" for kind, count in facts["counts"].items() if count),
         "Size": size,

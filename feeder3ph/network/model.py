@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from feeder3ph.network.ability import Ability
 from feeder3ph.network.controls import Control, Position
 from feeder3ph.support.arrays import Complexes, Indices, Mask, Reals, Sparse
 
@@ -68,9 +69,16 @@ class Terminal:
     terms: tuple[Term, ...]  # generation is negative
     nominal: float = 1.0  # the |U| that counts as 1 pu: 1, √3 between phases, 2 across a centre tap
     band: tuple[float, float] = (0.0, np.inf)  # the |U| outside which OpenDSS would swap the model for an impedance
-    rating_kw: tuple[float, float] | None = None  # of a generator: the least and most that this phase could inject
-    rating_kva: float | None = None  # of a generator, for this phase
-    rating_kvar: tuple[float, float] = (-np.inf, np.inf)  # where the file allows less than its kVA does
+    ability: Ability | None = None  # of a generator
+
+    @property
+    def rating_kw(self) -> tuple[float, float] | None:
+        """Of a generator: the least and most that this phase could inject."""
+        return self.ability.p_kw if self.ability else None
+
+    @property
+    def rating_kva(self) -> float | None:
+        return self.ability.kva if self.ability else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +105,7 @@ class Network:
     frozen: tuple[str, ...] = ()  # controls and the states they were held in
     left_out: tuple[str, ...] = ()  # open, disabled and cut-off elements
     counts: dict[str, int] = field(default_factory=dict)  # elements by class
+    imports_kw: tuple[float, float] | None = None  # as written and as modelled, where the two differ notably
     controls: tuple[Control, ...] = ()  # those that are still to be decided
     positions: tuple[Position, ...] = ()  # of those that have been
     settled: tuple[Position, ...] = ()  # of those that settled at the study's load

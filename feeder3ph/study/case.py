@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from feeder3ph.network.ability import Ability
 from feeder3ph.network.controls import Control
 from feeder3ph.network.model import Network
 from feeder3ph.study.objectives import COST, Objective
@@ -35,6 +36,7 @@ class Offer:
     q_per_p: float | None = None  # q = this · p, for a bid at a fixed power factor; the q range covers it
     balanced: bool = False  # every phase of this DER runs at the same p and q
     nominal: float = 1.0  # as `Terminal.nominal`
+    ability: Ability | None = None  # of the feeder's own unit, with the regions that this offer reaches
 
     @property
     def p_max_kw(self) -> float:

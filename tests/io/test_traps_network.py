@@ -327,7 +327,8 @@ def test_loads_that_cannot_keep_their_model_stay_as_opendss_has_them(tmp_path):
     assert warned(network, "load.huge", "impedances")
     assert drawn_kva(network, "load.huge").real < 30000
     assert as_written(network, path) < 1e-3
-    assert not read(path, load_scale=0.1).warnings
+    lighter = read(path, load_scale=0.1)
+    assert not warned(lighter, "impedances") and warned(lighter, "load scale of 1", "no power flow", "load.huge")
 
 
 def test_a_load_scale_beyond_the_feeder_is_an_error(tmp_path):

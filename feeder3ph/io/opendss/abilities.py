@@ -68,7 +68,7 @@ def read_ability(unit: Properties) -> Ability:
         unit.name,
         count,
         unit.kva / count,
-        tuple(dict.fromkeys(Region(*(end / count for end in each[:4]), q_per_p=each.q_per_p) for each in regions)),
+        tuple(dict.fromkeys(Region._make([*(end / count for end in each[:4]), each.q_per_p]) for each in regions)),
         (low / count, high / count),
         tuple(dict.fromkeys(limited_by)),
         tuple(_cautions(unit)),
@@ -133,6 +133,8 @@ def _running(unit: Properties, span: Span, rated_kw: float, limited_by: list[str
     p0, p1 = (unit.percent(key, rated_kw) for key in ("%pminnovars", "%pminkvarmax"))
     limited_by += ["kvarMax"] * (gives < unit.kva) + ["kvarMaxAbs"] * (absorbs < unit.kva)
     limited_by += ["%PminNoVars"] * bool(p0) + ["%PminkvarMax"] * (p1 > p0)
+    if p1 > p0 and (cut_out := unit.percent("%cutout", unit.kva)):  # OpenDSS starts that ramp no lower
+        p0 = max(p0, min(cut_out * unit.efficiency(cut_out), p1))
     if not (p0 or p1):
         return [Region(*span, 0.0 - absorbs, gives)]
     sides = [(0.0 - absorbs, gives)] if absorbs == gives or p1 <= p0 else [(0.0 - absorbs, 0.0), (0.0, gives)]

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from feeder3ph.io.opendss import jumpers
 from feeder3ph.io.opendss.adjusting import with_controls
 from feeder3ph.io.opendss.records import Draw, Linear, Reading, some
 from feeder3ph.io.opendss.wiring import Wiring
@@ -14,12 +15,6 @@ from feeder3ph.network.model import GROUND, Branch, Bus, Network, Source, Term, 
 from feeder3ph.support.arrays import Indices, Mask, Reals
 
 BASE_KVA = 1000.0
-
-# An element's admittance over the feeder's load. At this ratio its voltage drop, and the rounding in its power, are
-# each about 1e-8. An "infinite bus" or a jumper is made this soft, so that its current, Y ΔV, is more than rounding.
-STIFFEST, LEAST_LOAD_PU = 1e8, 0.1
-NOISY = 300.0  # times stiffer still, rounding shows in the engine's own voltages
-JUMPERS = "line.", "reactor."  # which files give next to no impedance, to make a switch
 
 
 def build_network(reading: Reading) -> tuple[Network, list[int]]:
@@ -43,17 +38,16 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
     off_centre = off_centre_nodes(voltages, phases.values(), wiring.wire()[kept])
     nominal = partial(nominal_between, voltages=voltages, neutral=neutral, floating=floating, off_centre=off_centre)
     terminals = tuple(_terminal(draw, index, base_volts, nominal) for draw in reading.draws)
-    stiffest = STIFFEST * max(sum(abs(term.power) for each in terminals for term in each.terms), LEAST_LOAD_PU)
+    stiffest = jumpers.stiffest_va(reading) / (BASE_KVA * 1e3)
 
-    branches, sources, noisy, left_out = [], [], [], list(reading.left_out)
+    branches, sources, left_out = [], [], list(reading.left_out)
     for element, conducts in zip(wiring.elements, wiring.closed, strict=True):
         used = np.flatnonzero((index[element.nodes] != GROUND) & conducts)
         if remark := _remark(element, conducts, len(used)):
             left_out.append(f"{element.name} ({remark})")
         if len(used):
-            if element.name.startswith(JUMPERS) and element.ends == 2:
-                element, excess = _softened(element, stiffest * BASE_KVA * 1e3 / base_volts[element.nodes].max() ** 2)
-                noisy += [element.name] * (excess > NOISY)
+            if element.name.startswith(jumpers.JUMPERS):
+                element = _softened(element, stiffest * BASE_KVA * 1e3 / base_volts[element.nodes].max() ** 2)
             part = _per_unit(element, used, index, base_volts)
             if element.currents is None:
                 branches.append(part)
@@ -66,8 +60,6 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
     dead = [reading.nodes[node] for node in np.flatnonzero(~live)]
     unfed = [f"{bus}.{number}" for bus, number in (nodes[node] for node in np.flatnonzero(neutral & ~by_role))]
     warnings = [*reading.warnings, *_supply_warnings(reading, dead, unfed), *_delta_warning(nodes, off_centre)]
-    if noisy:
-        warnings.append(f"{some(noisy)}: so little impedance that OpenDSS's own solution may be inexact; give it more")
     network = Network(
         name=reading.name,
         buses=tuple(Bus(bus, reading.base_kv[bus], reading.xy.get(bus)) for bus in bus_index),
@@ -87,6 +79,7 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
         frozen=tuple(reading.frozen),
         left_out=(*left_out, *(f"{name} (unserved)" for name in reading.unserved)),
         counts=reading.counts,
+        imports_kw=reading.imports_kw,
     )
 
     def energised(element: Linear) -> tuple[Branch, Indices]:
@@ -96,16 +89,12 @@ def build_network(reading: Reading) -> tuple[Network, list[int]]:
     return with_controls(network, reading, energised), kept.tolist()
 
 
-def _softened(jumper: Linear, siemens: float) -> tuple[Linear, float]:
-    """The jumper with a series admittance of at most `siemens` and its shunts as they were; and by what factor."""
-    width = len(jumper.nodes) // 2
-    series = -jumper.admittance[:width, width:]
-    through = abs(series.diagonal())
-    excess = float(through.min(where=through > 0, initial=np.inf) / siemens) if through.any() else 0.0
-    if excess <= 1:
-        return jumper, excess
-    stamp = np.kron([[1, -1], [-1, 1]], series)
-    return jumper._replace(admittance=(jumper.admittance - stamp) + stamp / excess), excess
+def _softened(jumper: Linear, siemens: float) -> Linear:
+    """The jumper with a series admittance of at most `siemens`, and its shunts as they were."""
+    if (excess := jumpers.siemens(jumper) / siemens) <= 1:
+        return jumper
+    stamp = np.kron([[1, -1], [-1, 1]], jumpers.series(jumper))
+    return jumper._replace(admittance=(jumper.admittance - stamp) + stamp / excess)
 
 
 def _remark(element: Linear, conducts: Mask, used: int) -> str:
@@ -135,9 +124,7 @@ def _terminal(draw: Draw, index: Indices, base_volts: Reals, nominal: Callable[[
     rated = draw.volts / float(base_volts[ends[0]])
     terms = tuple(Term(power / (BASE_KVA * 1e3) / rated**order, order, scales) for power, order, scales in draw.terms)
     band = draw.band[0] * rated, draw.band[1] * rated
-    return Terminal(
-        draw.name, node, other, terms, nominal(node, other), band, draw.rating_kw, draw.rating_kva, draw.rating_kvar
-    )
+    return Terminal(draw.name, node, other, terms, nominal(node, other), band, draw.ability)
 
 
 def _delta_warning(nodes: list[tuple[str, int]], off_centre: dict[int, float]) -> list[str]:

@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from feeder3ph.io.opendss import commands, process
 from feeder3ph.io.opendss.records import Adjustable, Injector, Reading, Recipe, ReplayError
@@ -104,16 +104,13 @@ class Feeder:
         """OpenDSS's per-unit voltages, in the network's node order, with `injections` in place of `replaced`."""
         network, _, kept, *_ = self._read()
         added, scale = self._dispatch(injections, load_scale, replaced)
-        self._require_open()
-        try:
-            if self._worker.busy or not self._worker.alive:  # an earlier replay crashed or was interrupted
-                self._restart()
-                self._reading()
-            self._worker.send("replay", added, scale, self._moves(positions))
-            volts = self._worker.receive()
-        except process.WorkerError as error:
-            raise ReplayError(error.cause) from None
+        volts = self._ask("replay", added, scale, self._moves(positions))
         return volts[kept] / [network.buses[bus].base_kv * 1e3 for bus in network.node_bus.tolist()]
+
+    def outputs(self, set_points: Mapping[str, complex]) -> dict[str, complex]:
+        """What the file's own units give when they are set to these powers, in kW + j kvar over all their phases."""
+        specimens = self._read().recipe.specimens
+        return self._ask("outputs", {name: (specimens[name], complex(kva)) for name, kva in set_points.items()})
 
     def script(
         self,
@@ -134,6 +131,17 @@ class Feeder:
             position = decided.get(found.before.element)
             commands += found.restore if position is None else found.commands[position - found.low]
         return commands
+
+    def _ask(self, *request: Any) -> Any:
+        self._require_open()
+        try:
+            if self._worker.busy or not self._worker.alive:  # an earlier replay crashed or was interrupted
+                self._restart()
+                self._reading()
+            self._worker.send(*request)
+            return self._worker.receive()
+        except process.WorkerError as error:
+            raise ReplayError(error.cause) from None
 
     def _start(self) -> None:
         self._worker = process.acquire()

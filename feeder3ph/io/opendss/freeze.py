@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from feeder3ph.io.opendss import commands, controls, positions, quirks, survey
+from feeder3ph.io.opendss import commands, controls, departure, jumpers, positions, quirks, survey
 from feeder3ph.io.opendss.bases import complete_bases
 from feeder3ph.io.opendss.engine import Engine, translated_errors
 from feeder3ph.io.opendss.holding import Holding
@@ -34,6 +34,8 @@ class FrozenFeeder:
     def __init__(self, path: Path, scratch: Path, announce: Callable[[str], None]) -> None:
         self._path, self._scratch, self._announce = path, scratch, announce
         self._injectors: dict[tuple[str, int], tuple[str, Injector]] = {}
+        self._softened: set[str] = set()
+        self._written: departure.AsWritten | None = None
 
     def read(
         self, taps: Mapping[str, float], load_scale: float | None, wanted: Controls, dispatched: Sequence[str]
@@ -47,6 +49,7 @@ class FrozenFeeder:
                     self._settle_for_study(taps, load_scale, dispatched)
                 else:
                     self._settle()
+                self._written = self._written or departure.measure(self.engine)
                 self._survey()
                 self._hold(taps, load_scale)
                 if wanted != Controls():
@@ -63,10 +66,19 @@ class FrozenFeeder:
             self._inject(added)
             self.engine.run(*moves, f"Set LoadMult={load_scale!r}", "BuildY")
             if self.engine.solve_tightly(self.reading.recipe.tolerance):
-                return self._volts()
+                return self._despite_jumpers(self._volts())
         except ScriptError as error:
             raise ReplayError(f"OpenDSS rejects this dispatch: {error}") from None
         raise ReplayError("OpenDSS's power flow does not converge for this dispatch")
+
+    def _despite_jumpers(self, volts: Complexes) -> Complexes:
+        softened = [each for each in self.reading.branches if each.name in self._softened]
+        if (drop := jumpers.drop_pu(self.reading, softened, volts)) > jumpers.NEGLIGIBLE_PU:
+            raise ReplayError(
+                f"the impedance that was given to {some(sorted(self._softened))} drops {drop:.1e} pu at this dispatch, "
+                "which is not negligible; give it its real impedance in the feeder, or join its two buses"
+            )
+        return volts
 
     def _compile(self, frequency: float | None = None) -> None:
         self.engine = engine = Engine(self._scratch, self._announce)
@@ -105,14 +117,16 @@ class FrozenFeeder:
 
     def _rewrite(self, wanted: Controls) -> None:
         engine, reading, solution = self.engine, self.reading, self.engine.dss.Solution
+        if jumpers.has_extremes(engine):
+            self._soften(jumpers.extreme(survey.read_branches(engine)))
         if self._mode != "snap" or solution.LoadModel() != 1:
             how = "with LoadModel=Admittance" if self._mode == "snap" else f"in {self._mode} mode"
             reading.warnings.append(f"the file ends {how}; it was read as a snapshot power flow, without load shapes")
-            self._apply("Set Mode=Snapshot LoadModel=PowerFlow")
+            self._depart("Set Mode=Snapshot LoadModel=PowerFlow")
         if engine.dss.Settings.CktModel():
             reading.warnings.append("the file is a positive-sequence model: powers and costs are those of one phase")
         for rewrite in quirks.REWRITES:
-            self._apply(*rewrite(engine, reading))
+            self._depart(*rewrite(engine, reading))
         self._apply(*positions.unstar(engine, wanted))
 
     def _settle_for_study(self, taps: Mapping[str, float], load_scale: float | None, dispatched: Sequence[str]) -> None:
@@ -124,6 +138,7 @@ class FrozenFeeder:
         self._apply(
             *(f"Disable {quoted(control)}" for control, name, _ in positions.regulated(engine) if name in fixed)
         )
+        self._written = None  # the model is compared with the script at this load instead
         engine.run(*(f"Edit {quoted(name)} wdg=2 tap={tap!r}" for name, tap in fixed.items()))
         engine.run(*[f"Set LoadMult={load_scale!r}"] * (load_scale is not None), *(f"Disable {unit}" for unit in off))
         self._settle()
@@ -164,6 +179,16 @@ class FrozenFeeder:
             holding.measure_generators(engine)
         self._apply(*holding.generators())
         self._inject(recipe.held)
+        self._soften(jumpers.noisy(reading))
+        reading.branches = [self._reread(each) if each.name in self._softened else each for each in reading.branches]
+        if self._softened:
+            reading.warnings.append(
+                f"{some(sorted(self._softened))}: so little impedance that OpenDSS's own voltages would be noisy. Here "
+                "and in dispatch.dss it has the least that is sound, and each replay checks that its drop is negligible"
+            )
+        assert self._written
+        noted = len(reading.warnings)
+        departure.report(engine, reading, self._written)
         taps = tapped(taps, [branch.name for branch in reading.branches])
         reading.frozen += [f"{name}: set by the study to tap {tap:.6g}" for name, tap in taps.items()]
         self._apply(*(f"Edit {quoted(name)} wdg=2 tap={tap!r}" for name, tap in taps.items()))
@@ -171,7 +196,12 @@ class FrozenFeeder:
         engine.run(f"Set LoadMult={recipe.load_scale!r}", "BuildY")
         tolerance = engine.solve_tightly()
         if not tolerance and overloaded and holding.sagging:
+            del reading.warnings[noted:]
             self._apply(*holding.relieve())
+            if not taps:
+                engine.run(f"Set LoadMult={self._written.load_scale!r}", "BuildY")
+                departure.report(engine, reading, self._written)
+                engine.run(f"Set LoadMult={recipe.load_scale!r}", "BuildY")
             tolerance = engine.solve_tightly()
         if not tolerance:
             raise ScriptError(
@@ -182,6 +212,18 @@ class FrozenFeeder:
         recipe.tolerance, reading.volts = tolerance, self._volts().tolist()
         reading.branches = [self._reread(each) if each.name in taps else each for each in reading.branches]
         reading.sources = [self._reread(each) for each in reading.sources]
+
+    def _depart(self, *steps: str) -> None:
+        """Applies steps that change what the script means, having measured it as it was."""
+        if steps and not self._written:
+            self._written = departure.before_changes(self.engine)
+        self._apply(*steps)
+
+    def _soften(self, stiff: Sequence[tuple[Linear, float]]) -> None:
+        if stiff:
+            self._apply(*[jumpers.soften(self.engine, jumper, factor) for jumper, factor in stiff])
+            self.engine.run("BuildY")
+            self._softened |= {jumper.name for jumper, _ in stiff}
 
     def _reread(self, element: Linear) -> Linear:
         """With its first node numbers: the engine's change as elements come and go."""

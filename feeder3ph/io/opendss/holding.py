@@ -4,6 +4,8 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from feeder3ph.io.opendss.abilities import Properties
+from feeder3ph.io.opendss.bench import specimen
 from feeder3ph.io.opendss.commands import ANY_VOLTAGE
 from feeder3ph.io.opendss.engine import Engine
 from feeder3ph.io.opendss.loads import Load, measure, read_generators, read_loads
@@ -22,6 +24,8 @@ class Holding:
         self._reading, self._volts = reading, [*reading.volts, 0j]
         self._load_scale = engine.dss.Solution.LoadMult()
         self._loads, self._generators = read_loads(engine), read_generators(engine)
+        for name in dict.fromkeys(draw.name for draw in self._generators):
+            reading.recipe.specimens[name] = specimen(Properties(engine, name))
         self._as_delta: set[str] = set()
         if self._generators:
             wiring = Wiring(reading)
@@ -58,7 +62,7 @@ class Holding:
     def measure_generators(self, engine: Engine) -> None:
         """Takes their output from the engine's present solution instead."""
         pairs = zip(self._generators, read_generators(engine, self._as_delta), strict=True)
-        self._generators = [new._replace(node=old.node, other=old.other) for old, new in pairs]
+        self._generators = [new._replace(node=old.node, other=old.other, ability=old.ability) for old, new in pairs]
 
     def generators(self) -> list[str]:
         """Swaps each generator for fixed injections, which go into `recipe.held`."""

@@ -1,11 +1,13 @@
 """The file's loads and generators, phase by phase."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from feeder3ph.io.opendss.abilities import Properties, read_ability
 from feeder3ph.io.opendss.engine import Engine, complexes
 from feeder3ph.io.opendss.records import Draw, Pair
 from feeder3ph.io.opendss.survey import active_nodes
@@ -89,43 +91,11 @@ def read_generators(engine: Engine, as_delta: Collection[str] = ()) -> list[Draw
     found = []
     for kind in GENERATORS:
         for name in engine.each(kind):
-            # A generator's default kVA follows its kW, sign and all.
-            phases, kva = measure(engine, name, name in as_delta), abs(float(engine.ask(name, "kva")))
-            low, high = (kw / len(phases) for kw in _range_kw(engine, name, kva))
-            absorbs, gives = (kvar / len(phases) for kvar in _range_kvar(engine, name, kva))
+            phases = measure(engine, name, name in as_delta)
             volts = float(engine.ask(name, "kv")) * 1e3 / (sqrt(3) if phases[0].star else 1)
             least, most = (float(engine.ask(name, key)) * volts for key in ("vminpu", "vmaxpu"))
+            ability = replace(read_ability(Properties(engine, name)), band_kv=(least / 1e3, most / 1e3))
             for draw in phases:
                 band = (least / draw.volts, most / draw.volts) if draw.volts else draw.band
-                rated = draw._replace(rating_kw=(low, high), rating_kva=kva / len(phases), rating_kvar=(absorbs, gives))
-                found.append(rated._replace(band=band))
+                found.append(draw._replace(band=band, ability=ability))
     return found
-
-
-def _range_kvar(engine: Engine, name: str, kva: float) -> tuple[float, float]:
-    """The unit's own limits on reactive power, where they are within its kVA."""
-    if not name.startswith("generator."):
-        low, high = -abs(float(engine.ask(name, "kvarmaxabs"))), abs(float(engine.ask(name, "kvarmax")))
-    elif engine.ask(name, "model") == "3":  # OpenDSS applies them to no other model
-        low, high = sorted(float(engine.ask(name, key)) for key in ("minkvar", "maxkvar"))
-    else:
-        low, high = -kva, kva
-    return low if low > -kva else -np.inf, high if high < kva else np.inf
-
-
-def _range_kw(engine: Engine, name: str, kva: float) -> tuple[float, float]:
-    """The least and the most that the active unit could inject now."""
-
-    def number(key: str) -> float:
-        return float(engine.ask(name, key))
-
-    if name.startswith("generator."):
-        return min(number("kw"), 0.0), max(number("kw"), 0.0)
-    if name.startswith("storage."):
-        rated, stored = number("kwrated"), number("%stored")
-        return -rated if stored < 100 else 0.0, rated if stored > number("%reserve") else 0.0
-    element = engine.dss.CktElement
-    state = dict(zip(map(str.lower, element.AllVariableNames()), element.AllVariableValues(), strict=True))
-    if state["panelkw"] < kva * number("%cutout") / 100:
-        return 0.0, 0.0
-    return 0.0, min(state["panelkw"] * state["efficiency"], number("pmpp") * number("%pmpp") / 100, kva)

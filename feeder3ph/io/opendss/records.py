@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
+    from feeder3ph.network.ability import Ability
     from feeder3ph.network.controls import Position
     from feeder3ph.support.arrays import Complexes
 
@@ -47,9 +48,18 @@ class Draw(NamedTuple):
     terms: list[tuple[complex, float, bool]]  # (power, exponent, whether LoadMult scales it)
     band: tuple[float, float] = (0.0, float("inf"))  # relative to `volts`
     star: bool = False  # `other` is the star point of several phases
-    rating_kw: tuple[float, float] | None = None
-    rating_kva: float | None = None
-    rating_kvar: tuple[float, float] = (-float("inf"), float("inf"))
+    ability: Ability | None = None
+
+
+class Specimen(NamedTuple):
+    """How to make a copy of a generator, PV system or storage unit."""
+
+    kind: str
+    settings: str
+    curves: dict[str, str]  # the points of an XYCurve, by the property that names it
+    kva: float
+    pmpp_kw: float = 0.0
+    pmpp_percent: float = 100.0
 
 
 class Injector(NamedTuple):
@@ -86,6 +96,7 @@ class Recipe:
     scripts: frozenset[str] = frozenset()  # the real path of every one that was read
     files: tuple[str, ...] = ()  # the same with their data files, in the order of reading
     held: list[Injector] = field(default_factory=list)  # the file's generators, labelled by element
+    specimens: dict[str, Specimen] = field(default_factory=dict)  # of the same
     transcript: list[str] = field(default_factory=list)  # stands in for a feeder that OpenDSS alone would misread
 
 
@@ -109,6 +120,7 @@ class Reading:
     automatic: list[str] = field(default_factory=list)
     frozen_at: float = 1.0
     uncontrollable: dict[str, str] = field(default_factory=dict)
+    imports_kw: tuple[float, float] | None = None  # as `Network.imports_kw`
     counts: dict[str, int] = field(default_factory=dict)
 
 

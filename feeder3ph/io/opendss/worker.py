@@ -36,6 +36,7 @@ def main() -> None:
 
     # The engine's wrapper would spend longer on importing these than we do on a feeder.
     sys.modules.update(dict.fromkeys(("pandas", "matplotlib", "scipy")))  # type: ignore[arg-type]
+    from feeder3ph.io.opendss import bench
     from feeder3ph.io.opendss.freeze import FrozenFeeder
 
     gc.freeze()
@@ -49,6 +50,9 @@ def main() -> None:
                     feeder.engine.clear()
                 feeder = FrozenFeeder(arguments[0], scratch, announce)
                 reply = feeder.read(*arguments[1:])
+            elif request == "outputs":
+                announce("trying set-points on the units")
+                reply = bench.outputs(scratch, *arguments)
             else:
                 assert feeder
                 reply = feeder.replay(*arguments)

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
+from feeder3ph.network.ability import Ability
 from feeder3ph.network.model import Network
-from feeder3ph.study import Grid, Study
-from feeder3ph.study.binding import controls, limits
+from feeder3ph.study import Der, Grid, Study
+from feeder3ph.study.binding import controls, limits, ratings
 from feeder3ph.study.binding.meter import DEFAULT_PRICE, Boundary, find_boundary, meter
 from feeder3ph.study.binding.names import Names
 from feeder3ph.study.binding.offers import Generators, offers_of, participants, single_ders
@@ -89,10 +90,16 @@ class Binder:
                 *about_controls,
                 *self._defaults_taken(study, explicit),
                 *limits.cautions(names, flows),
+                *ratings.cautions(self._abilities(explicit)),
                 *doubled_deltas([*study.der, *study.bid]),
             ),
             limits.own_bands(names, study.limits, market is not None),
         )
+
+    def _abilities(self, explicit: Study) -> Iterator[tuple[Der, Ability]]:
+        for der in explicit.der:
+            if der.element and (ability := self.generators[der.element][0].ability):
+                yield der, ability
 
     def _boundary(self, study: Study, faults: Faults) -> Boundary | None:
         name = study.grid.bus

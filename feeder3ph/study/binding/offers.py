@@ -7,6 +7,7 @@ from itertools import accumulate
 from typing import TypeVar
 
 from feeder3ph.study import Bid, Der, Study
+from feeder3ph.study.binding import ratings
 from feeder3ph.study.binding.meter import on_phase
 from feeder3ph.study.binding.names import Names
 from feeder3ph.study.binding.units import Curve, Unit, at_bus
@@ -85,7 +86,13 @@ def offers_of(
         der = _with_defaults(entry, unit)
         for name, cause in conflicts(der):
             faults.add((*key, name), cause + f" (with the ratings of {der.element})" * bool(der.element))
-        offers.append(offer := _der_offer(der, unit, scale))
+        offer = _der_offer(der, unit, scale)
+        if unit.ability and key not in faults:
+            if not (possible := ratings.within(offer, unit.ability)):
+                cause = f"{der.element} cannot run anywhere in these ranges: it gives {ratings.described(unit.ability)}"
+                faults.add(key, f"{cause}; widen them, or change it in the feeder")
+            offer = possible or offer
+        offers.append(offer)
         bends = len({price for _, price in offer.steps}) > 1, offer.quadratic, offer.q_price, offer.q_curve[1]
         if scale < 0 and any(bends):
             faults.add(("der_price_scale",), f"a negative scale makes the cost of {der.name} concave; use 0 or more")
@@ -109,10 +116,7 @@ def _with_defaults(der: Der, unit: Unit) -> Der:
     if der.power_factor is not None:
         allowed.append(q_per_p(der.power_factor) * max(-low, high))
     reach = min(allowed, default=0.0)
-    rated_q_low, rated_q_high = unit.q_kvar or (
-        max(-_first(der.q_max_kvar, reach), unit.q_within[0]),
-        min(reach, unit.q_within[1]),
-    )
+    rated_q_low, rated_q_high = unit.q_kvar or (-_first(der.q_max_kvar, reach), reach)
     q_low, q_high = _first(der.q_min_kvar, rated_q_low + 0.0), _first(der.q_max_kvar, rated_q_high)
     return replace(der, p_min_kw=low, p_max_kw=high, q_min_kvar=q_low, q_max_kvar=q_high, kva=kva)
 

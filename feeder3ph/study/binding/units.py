@@ -4,8 +4,8 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from math import inf
 
+from feeder3ph.network.ability import Ability
 from feeder3ph.network.model import GROUND, Terminal
 from feeder3ph.study import Bid, Der
 from feeder3ph.study.binding.names import Names
@@ -43,7 +43,7 @@ class Unit:
     kva: float | None = None
     q_per_p: float | None = None
     curve: Curve | None = None
-    q_within: tuple[float, float] = (-inf, inf)  # narrows the reactive range that `kva` gives by default
+    ability: Ability | None = None  # of an OpenDSS element, which no study can take beyond it
 
 
 def of_terminal(names: Names, terminal: Terminal) -> Unit:
@@ -56,7 +56,7 @@ def of_terminal(names: Names, terminal: Terminal) -> Unit:
     ):
         node, other = other, node
     unit = Unit(names.node_phase[node], node, other, terminal.nominal)
-    return replace(unit, p_kw=terminal.rating_kw, kva=terminal.rating_kva, q_within=terminal.rating_kvar)
+    return replace(unit, p_kw=terminal.rating_kw, kva=terminal.rating_kva, ability=terminal.ability)
 
 
 def doubled_deltas(entries: Iterable[Der | Bid]) -> Iterator[str]:

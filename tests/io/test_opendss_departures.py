@@ -58,6 +58,12 @@ def test_a_difference_under_one_percent_draws_no_warning(tmp_path, extra):
     assert network.imports_kw is None and not network.warnings
 
 
+def test_a_load_on_an_open_phase_is_no_departure(tmp_path):
+    extra = "Edit Load.town kw=1 kvar=0\nNew Capacitor.c bus1=b conn=delta kv=12.47 kvar=9\n"
+    network = read(write(tmp_path, extra + "New Load.cut phases=1 bus1=b.3 kv=7.2 kw=90", "Open Line.second 1 3"))
+    assert warned(network, "unserved", "load.cut") and network.imports_kw is None
+
+
 WEAK = """\
 New Circuit.weak basekv=110 bus1=grid r1=6 x1=55 r0=20 x0=140
 {bar}

@@ -66,6 +66,8 @@ def report(engine: Engine, reading: Reading, written: AsWritten) -> None:
         phases[draw.name].append(draw)
     # At the script's voltages, so that an element which only follows the voltage is not taken for a cause.
     modelled = {name: _drawn_kva(phases[name], volts, written.load_scale) for name in written.drawn_kva}
+    # A load without a supply stays the impedance that it is as written.
+    modelled |= {name: written.drawn_kva[name] for name in reading.unserved if not phases[name]}
     apart = {name: abs(kva - written.drawn_kva[name]) for name, kva in modelled.items()}
     gross = sum(max(abs(kva), abs(written.drawn_kva[name])) for name, kva in modelled.items())
     if not sum(apart.values()) > NEGLIGIBLE * gross:

@@ -211,3 +211,13 @@ def test_what_is_not_followed_is_named(tmp_path, element, keys, word):
     result = feeder3ph.solve(study(tmp_path, element, **keys))
     assert result.status == "optimal" and warned(result, element.split()[0].lower(), word)
     assert warned(result, "unequally") == ("balanced" in keys)
+
+
+@pytest.mark.parametrize("element", [PV, STORE, STORE + "%stored=100 "])
+def test_the_offer_holds_the_elements_most_q_on_either_side_of_a_ramp(tmp_path, element):
+    asked, name = study(tmp_path, element + "%pminkvarmax=50 %cutout=0 kvarmax=60 kvarmaxabs=150"), element.split()[0]
+    with load(asked) as inputs:
+        offer = inputs.case.offers[0]
+    around = Region(offer.p_min_kw, offer.p_max_kw, offer.q_min_kvar, offer.q_max_kvar, offer.q_per_p_max or 1e9)
+    given = [told(stock(asked.feeder), name, complex(p, q)) for p in (30, 100, 200) for q in (-160, 160)]
+    assert min(each.imag for each in given) < -100 and max(around.distance(each / 3) for each in given) < 1e-3

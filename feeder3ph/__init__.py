@@ -8,7 +8,7 @@ from typing import Any
 
 from feeder3ph.api import solve
 from feeder3ph.result import Result, load_result
-from feeder3ph.study import Bid, Block, BusLimits, Controls, Der, Grid, Limits, Study
+from feeder3ph.study import Bid, Block, BusLimits, Controls, Der, Ev, Grid, Horizon, Limits, Storage, Study
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.progress import Progress
 from feeder3ph.sweeps.run import sweep
@@ -19,11 +19,14 @@ __all__ = [
     "BusLimits",
     "Controls",
     "Der",
+    "Ev",
     "Grid",
+    "Horizon",
     "InputError",
     "Limits",
     "Progress",
     "Result",
+    "Storage",
     "Study",
     "load_result",
     "solve",

@@ -12,6 +12,7 @@ from feeder3ph.result import Result
 from feeder3ph.study.options import options_of
 from feeder3ph.support import interrupts
 from feeder3ph.support.deadline import Deadline
+from feeder3ph.support.errors import InputError
 from feeder3ph.support.progress import Progress
 from feeder3ph.support.ranks import Ranks, together
 
@@ -38,6 +39,8 @@ def solve(
         def read() -> Any:
             listen(Progress(0.0, "read"))
             opened.append(stack.enter_context(load(study)))
+            if opened[0].day:
+                raise InputError("horizon: this takes one moment; remove the horizon from the study")
             return opened[0].case
 
         if ranks.rank:  # these load the solver while rank 0 reads

@@ -48,7 +48,7 @@ def runs_alone(options: Options) -> str | None:
     return None
 
 
-def _solver(name: str) -> Solver:
+def solver_named(name: str) -> Solver:
     if name == "tree":
         return TreeSolver()
     from feeder3ph.solvers.external import ExternalSolver
@@ -100,7 +100,7 @@ class Pipeline:
 
     def __init__(self, options: Options, feeder: Feeder | None, ranks: Ranks) -> None:
         self.options, self.feeder, self.ranks = options, feeder, ranks
-        self.solver = _solver(options.solver)
+        self.solver = solver_named(options.solver)
         self._geometry: Geometry | None = None
         self._earlier: Earlier | None = None
         self._too_dense: str | None = None

@@ -123,7 +123,7 @@ def test_a_solve_loads_no_library_that_it_does_not_need_and_prints_nothing():
 
 def test_the_public_surface():
     """Names may be added here. None may go, and no argument may be renamed or moved."""
-    studies = {"Study", "Grid", "Limits", "BusLimits", "Der", "Bid", "Block", "Controls"}
+    studies = {"Study", "Grid", "Limits", "BusLimits", "Der", "Bid", "Block", "Horizon", "Storage", "Ev", "Controls"}
     assert set(feeder3ph.__all__) == studies | {"solve", "sweep", "load_result", "Result", "Progress", "InputError"}
     assert list(inspect.signature(feeder3ph.solve).parameters) == ["study", "comm", "progress", "options"]
     assert list(inspect.signature(feeder3ph.sweep).parameters)[:3] == ["study", "scenarios", "out"]

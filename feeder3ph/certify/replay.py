@@ -12,6 +12,7 @@ from feeder3ph.formulation.model import Model
 from feeder3ph.io.opendss import Feeder, Injection, ReplayError
 from feeder3ph.methods.job import Job
 from feeder3ph.network.ports import incidence
+from feeder3ph.study.case import Case
 from feeder3ph.support.arrays import Complexes
 
 CONFIRMED_PU = 1e-5
@@ -40,11 +41,14 @@ def replayed(model: Model, feeder: Feeder, operation: Operation) -> Replay:
         voltages = feeder.replay(dispatch, network.load_scale, case.replaced, network.positions)
     except ReplayError as error:
         return Replay(script, failure=str(error), trial=trial)
-    # Only leakage ties an ungrounded section to earth, so there the voltages between its nodes are what counts.
-    limits, difference = case.voltage_limits, voltages - operation.voltages
+    return Replay(script, voltages, largest_pu(case, voltages - operation.voltages), trial=trial)
+
+
+def largest_pu(case: Case, difference: Complexes) -> float:
+    """Only leakage ties an ungrounded section to earth, so there the voltages between its nodes are what counts."""
+    limits, network = case.voltage_limits, case.network
     limited = incidence(limits.node, limits.other, network.size) @ difference / limits.nominal
-    error_pu = float(abs(np.r_[difference[~network.floating], limited]).max(initial=0))
-    return Replay(script, voltages, error_pu, trial=trial)
+    return float(abs(np.r_[difference[~network.floating], limited]).max(initial=0))
 
 
 def confirmed(job: Job, feeder: Feeder, best: Verified) -> tuple[Verified, Replay]:

@@ -15,7 +15,7 @@ from feeder3ph.formulation.controls import Inputs
 from feeder3ph.formulation.draws import Draws, find_draws
 from feeder3ph.formulation.gauges import Gauges
 from feeder3ph.formulation.limits import LIMITS
-from feeder3ph.formulation.objectives import FUNCTIONS
+from feeder3ph.formulation.objectives import objective_of
 from feeder3ph.formulation.offers import Offers
 from feeder3ph.formulation.program import Builder, Kind, Program
 from feeder3ph.network.elements import conductors
@@ -46,7 +46,7 @@ class Model(ABC):
     follows_dispatch: bool
 
     def __init__(self, case: Case) -> None:
-        self.case, self.network, self.objective = case, case.network, FUNCTIONS[case.objective]
+        self.case, self.network, self.objective = case, case.network, objective_of(case)
         pairs = [(offer.node, offer.other) for offer in case.offers]
         self.ports = Ports.of(self.network, pairs + self._further_ports())
         self.offer_port = np.array([self.ports.index[pair(*nodes)] for nodes in pairs], int)

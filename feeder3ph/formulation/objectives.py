@@ -11,6 +11,7 @@ import numpy as np
 from feeder3ph.formulation.flows import Flows
 from feeder3ph.formulation.program import Builder, Program
 from feeder3ph.network.ports import pair
+from feeder3ph.study.case import Case, Tolls
 from feeder3ph.study.objectives import COST, LOSSES
 
 if TYPE_CHECKING:
@@ -83,4 +84,31 @@ class Losses(ObjectiveFunction):
         return float(flows.entering_kva[table.element < table.branches].real.sum())
 
 
+class Tolled(ObjectiveFunction):
+    """Another objective, as its case's `Tolls` change it."""
+
+    def __init__(self, plain: ObjectiveFunction, tolls: Tolls) -> None:
+        self._plain, self._tolls = plain, tolls
+
+    def written(self, model: Model, builder: Builder) -> tuple[Program, float]:
+        (program, unit), offers = self._plain.written(model, builder), model.offers
+        tolls, weight = self._tolls
+        linear, own = (tolls @ offers.span).real, weight * unit
+        unit = float(max(own, abs(linear).sum())) or 1.0
+        return replace(
+            program,
+            objective=program.objective * own / unit,
+            linear=(program.linear * own + linear) / unit,
+            squares=program.squares * (own / unit) ** 0.5,
+            offset=float(program.offset * own + tolls @ offers.start.real) / unit,
+        ), unit
+
+    def value(self, flows: Flows) -> float:
+        return float(self._tolls.weight * self._plain.value(flows) + self._tolls.on_offers @ flows.power_kva.real)
+
+
 FUNCTIONS = {COST: Cost(), LOSSES: Losses()}
+
+
+def objective_of(case: Case) -> ObjectiveFunction:
+    return FUNCTIONS[case.objective] if case.tolls is None else Tolled(FUNCTIONS[case.objective], case.tolls)

@@ -1,35 +1,38 @@
-"""Reads DERs from a CSV file: a row for each, a column for each key."""
+"""Reads DERs, stores or vehicles from a CSV file: a row for each, a column for each key."""
 
 import re
 from pathlib import Path
 from typing import Any
 
 from feeder3ph.io.table import Table, read_table
-from feeder3ph.study import Der
+from feeder3ph.study import Der, Ev, Storage
 from feeder3ph.study.faults import Faults, dotted, shown, suggestion
 from feeder3ph.study.schema import KEYS
 from feeder3ph.support.errors import InputError
 
 PHASE_PRICES = ("price.1", "price.2", "price.3")
-COLUMNS = (*KEYS[Der], *PHASE_PRICES)
-WORDS = ("name", "bus", "element", "conn", "balanced")
+SECTIONS = {"der": (Der, "DER"), "storage": (Storage, "store"), "ev": (Ev, "vehicle")}
+WORDS, FLAGS = ("name", "bus", "element", "conn"), ("balanced", "on_off")
 
 
-def read_ders(path: Path, first: int, faults: Faults) -> list[dict[str, Any]]:
-    """Each row as a [[der]] table. `first` is the number of DERs that the study has before them."""
-    table = read_table(path, ("bus", "element"), _numbers, index="name")
+def read_entries(path: Path, section: str, first: int, faults: Faults) -> list[dict[str, Any]]:
+    """Each row as a table of that section. `first` is the number of them that the study has before these."""
+    table, (kind, noun) = read_table(path, ("bus", "element"), _numbers, index="name"), SECTIONS[section]
     faults.warnings += table.warnings
-    if unknown := [name for name in table.columns if name not in COLUMNS]:
+    known = (*KEYS[kind], *PHASE_PRICES * (kind is Der))
+    if unknown := [name for name in table.columns if name not in known]:
         place = f"{path}, line {table.line}"
-        raise InputError(*(f"{place}: unknown column {shown(name)}{suggestion(name, COLUMNS)}" for name in unknown))
+        raise InputError(*(f"{place}: unknown column {shown(name)}{suggestion(name, known)}" for name in unknown))
     if not table.rows:
-        raise InputError(f"{path}: there is no DER below the header; add a row, or remove der_file from the study")
+        raise InputError(
+            f"{path}: there is no {noun} below the header; add a row, or remove {section}_file from the study"
+        )
     ders: list[dict[str, Any]] = []
     for row in table.rows:
         if row.fault:
             faults.extend(f"{path}, line {row.line}: this row {row.fault}")
             continue
-        key = "der", first + len(ders)
+        key = section, first + len(ders)
         faults.places[dotted(key)] = f"{path}, line {row.line}"
         if (label := row.cells.get("name") or row.cells.get("element")) and label.isprintable():
             faults.labels[key] = label
@@ -51,11 +54,11 @@ def read_ders(path: Path, first: int, faults: Faults) -> list[dict[str, Any]]:
 
 
 def _numbers(column: str, cell: str) -> list[str]:
-    return [] if column in WORDS else re.split(r"[\s@]+", cell) if column == "blocks" else [cell]
+    return [] if column in WORDS + FLAGS else re.split(r"[\s@]+", cell) if column == "blocks" else [cell]
 
 
 def _value(table: Table, column: str, cell: str) -> Any:
-    if column == "balanced":
+    if column in FLAGS:
         return table.flag(cell)
     if column == "blocks":
         blocks = [block.split("@") for block in re.sub(r"\s*@\s*", "@", cell).split()]

@@ -13,9 +13,11 @@ from feeder3ph.study import Study
 from feeder3ph.support.errors import InputError
 
 if TYPE_CHECKING:
+    from feeder3ph.io.day import Day
     from feeder3ph.io.opendss import Feeder
     from feeder3ph.study.binding import Binder
     from feeder3ph.study.case import Case
+    from feeder3ph.study.faults import Faults
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +27,23 @@ class Inputs(AbstractContextManager["Inputs"]):
     case: Case
     warnings: list[str]  # about the study's files; every case carries them
     _binder: Binder
+    day: Day | None = None  # if the study has a horizon. `case` is then its `whole`
 
     def bind(self, study: Study) -> Case:
         """The case of another study of this feeder at these taps. Its network is shared where nothing in it changed."""
+        if self.day is not None:
+            raise InputError("horizon: this takes one moment; remove the horizon from the study")
+        return self._binder.bind(*self._like(study))[1]
+
+    def bind_day(self, study: Study) -> Day:
+        """As `bind`, for another study over the same steps."""
+        from feeder3ph.io.day import Day
+
+        assert self.day is not None
+        study, faults = self._like(study)
+        return Day(study, self._binder, self.day.timeline, faults)
+
+    def _like(self, study: Study) -> tuple[Study, Faults]:
         study, faults = draft(study)
         faults.warnings += self.warnings
         for key in ("feeder", "taps", "controls"):
@@ -35,7 +51,7 @@ class Inputs(AbstractContextManager["Inputs"]):
                 faults.add((key,), "cannot change once the feeder is read; solve this study on its own")
         if study.load_scale is None and self.study.load_scale is not None and ("load_scale",) not in faults:
             faults.add(("load_scale",), "is missing, and the feeder was read with one; give it")
-        return self._binder.bind(study, faults)[1]
+        return study, faults
 
     def settles_again(self, study: Study) -> bool:
         """Whether that study's controls settle at another load than these did, so that it must be read for itself."""
@@ -54,7 +70,7 @@ def load(source: Source) -> Inputs:
     study, faults = draft(source)
     if ("feeder",) in faults:
         faults.raise_any()
-    feeder = binder = None
+    feeder = binder = day = None
     try:
         if is_matpower(study.feeder):
             from feeder3ph.io.matpower import read_matpower
@@ -80,7 +96,14 @@ def load(source: Source) -> Inputs:
                 feeder = Feeder(Path(study.feeder), study.taps, None, study.controls)
                 network = feeder.network
             binder = Binder(network)
-        study, case = binder.bind(study, faults)
+        if feeder and (horizon := study.horizon) and horizon.steps:
+            from feeder3ph.io.day import Day
+
+            timeline = feeder.timeline(horizon.loadshapes, horizon.start, horizon.minutes / 60, horizon.steps)
+            day = Day(study, binder, timeline, faults)
+            study, case = day.study, day.whole
+        else:
+            study, case = binder.bind(study, faults)
     except BaseException as error:
         if feeder is not None:
             feeder.close()
@@ -89,4 +112,4 @@ def load(source: Source) -> Inputs:
             faults.extend(*error.faults)
             faults.raise_any()
         raise
-    return Inputs(study, feeder, case, faults.warnings, binder)
+    return Inputs(study, feeder, case, faults.warnings, binder, day)

@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from feeder3ph.io.study_file import is_matpower, read_study
-from feeder3ph.study import Bid, Der, Study
+from feeder3ph.study import Study
 from feeder3ph.study.faults import MOST_FAULTS, shown, suggestion
 from feeder3ph.support.errors import InputError
 
@@ -19,7 +19,10 @@ FIELDS = {
     "limits": ("vmin", "vmax", "unbalance"),
     "der": ("price", "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "kva", "quadratic", "q_price"),
     "bid": ("price", "max_kw"),
+    "storage": ("p_max_kw", "q_max_kvar", "kva", "kwh", "efficiency", "initial", "final", "reserve", "wear_price"),
+    "ev": ("max_kw", "kwh", "arrive", "depart"),
 }
+AVAILABLE = "available"  # of a DER, in a horizon's profiles: a share of its p_max_kw
 PER_PHASE = {("grid", "price"), ("grid", "q_price"), ("der", "price"), ("bid", "price")}
 
 
@@ -34,9 +37,13 @@ class _Target(NamedTuple):
 class Columns:
     """What the columns of a scenario mean for one study."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, of_profiles: bool = False) -> None:
         self.study = study = read_study(study)
-        self.entries: dict[str, Sequence[Der | Bid]] = {"der": study.der, "bid": study.bid}
+        self.fields = FIELDS | {"der": (*FIELDS["der"], *[AVAILABLE] * of_profiles)}
+        self.entries: dict[str, Sequence[Any]] = {
+            name: getattr(study, name) for name in ("der", "bid", "storage", "ev")
+        }
+        self._targets: dict[str, tuple[str, _Target]] = {}
         self.names = {
             section: {entry.name or getattr(entry, "element", ""): index for index, entry in enumerate(entries)}
             for section, entries in self.entries.items()
@@ -71,19 +78,42 @@ class Columns:
         """The study with these values by column, unchecked. A ValueError says why one cannot be set."""
         study = self.study
         records: dict[str, list[Any]] = {"": [study], "grid": [study.grid], "limits": [study.limits]}
-        records |= {"der": list(study.der), "bid": list(study.bid)}
-        changes = [(self._target(column)[1], value) for column, value in values.items()]
-        for target, value in sorted(changes, key=lambda change: (change[0].narrowness, change[0].phase or 0)):
-            for index in target.entries or (0,):
+        records |= {section: list(entries) for section, entries in self.entries.items()}
+        for target, value in self._changes(values):
+            for index in () if target.field == AVAILABLE else target.entries or (0,):
                 records[target.section][index] = _changed(records[target.section][index], target, value)
-        (study,), (grid,), (limits,), der, bid = records.values()
-        return replace(study, grid=grid, limits=limits, der=der, bid=bid)
+        (study,), (grid,), (limits,), *entries = records.values()
+        return replace(study, grid=grid, limits=limits, **dict(zip(self.entries, entries, strict=True)))  # type: ignore[arg-type]
+
+    def shares(self, values: Mapping[str, float]) -> dict[int, float]:
+        """How much of each DER is available, by its index."""
+        found: dict[int, float] = {}
+        for target, value in self._changes(values):
+            if target.field == AVAILABLE and not 0 <= value <= 1:
+                raise ValueError(f"{AVAILABLE} is a share of p_max_kw, from 0 to 1, and cannot be {value:g}")
+            found |= dict.fromkeys(target.entries if target.field == AVAILABLE else (), value)
+        return found
+
+    def places(self, column: str) -> set[tuple[str, str, int, int]]:
+        """Each value that a column sets."""
+        section, field, phase, entries, _ = self._target(column)[1]
+        return {
+            (section, field, entry, each) for entry in entries or (0,) for each in ([phase] if phase else (1, 2, 3))
+        }
+
+    def _changes(self, values: Mapping[str, float]) -> list[tuple[_Target, float]]:
+        changes = [(self._target(column)[1], value) for column, value in values.items()]
+        return sorted(changes, key=lambda change: (change[0].narrowness, change[0].phase or 0))
 
     def _target(self, column: str) -> tuple[str, _Target]:
-        column = column.lower()
+        if column not in self._targets:
+            self._targets[column] = self._find(column.lower())
+        return self._targets[column]
+
+    def _find(self, column: str) -> tuple[str, _Target]:
         if column in self.plain:
             return column, self.plain[column]
-        found = re.fullmatch(r"(der|bid)\.(.+)\.([^.\d][^.]*)(?:\.(\d{1,3}))?", column)
+        found = re.fullmatch(r"(der|bid|storage|ev)\.(.+)\.([^.\d][^.]*)(?:\.(\d{1,3}))?", column)
         if not found:
             known = [*self.plain, "der.NAME.price", "bid.NAME.price"]
             matpower = column.startswith("grid.") and is_matpower(self.study.feeder)
@@ -91,8 +121,11 @@ class Columns:
             raise ValueError(f"unknown column {shown(column)}{hint}")
         section, name, field, phase = found.groups()
         names, folded = self.names[section], self.folded[section]
-        if field not in FIELDS[section]:
-            raise ValueError(f"{column}: a scenario cannot set {shown(field)}{suggestion(field, FIELDS[section])}")
+        if (of_profiles := AVAILABLE in self.fields["der"]) and section in ("storage", "ev"):
+            raise ValueError(f"{column}: a store or a vehicle is the same at every step; set this in the study")
+        if field not in (fields := self.fields[section]):
+            what = "a profile" if of_profiles else "a scenario"
+            raise ValueError(f"{column}: {what} cannot set {shown(field)}{suggestion(field, fields)}")
         if phase and ((section, field) not in PER_PHASE or phase not in ("1", "2", "3")):
             raise ValueError(f"{column}: only a price can be set for one phase, and that is 1, 2 or 3")
         group = name.endswith("*") and name not in folded

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from feeder3ph.io import bundled
-from feeder3ph.io.der_file import read_ders
+from feeder3ph.io.der_file import SECTIONS, read_entries
 from feeder3ph.io.paths import find, not_found
+from feeder3ph.io.profiles import with_profiles
 from feeder3ph.io.text import MAX_BYTES, decode
 from feeder3ph.io.toml import MAX_STUDY_BYTES, parse_toml
 from feeder3ph.study import Study
@@ -25,7 +26,7 @@ _SCRIPT = re.compile(r"^[ \t]*(new|redirect|compile)[ \t]+[^\s=.]", re.IGNORECAS
 def read_study(source: Source) -> Study:
     """The checked study of a TOML file, a bundled name, a bare .dss or .m file, or a `Study`.
 
-    Its `feeder` is an absolute path, and the DERs of its `der_file` have joined `der`.
+    Its `feeder` is an absolute path, its profiles are read, and the rows of its `der_file` and the like have joined it.
     """
     study, faults = draft(source)
     faults.raise_any()
@@ -61,12 +62,14 @@ def draft(source: Source) -> tuple[Study, Faults]:
 
 def _complete(content: Mapping[str, Any], folder: Path, faults: Faults) -> tuple[Study, Faults]:
     spelling = {key.strip().lower(): key for key in content}
-    if isinstance(name := content.get(spelling.get("der_file", "")), str | os.PathLike):
-        key = spelling.get("der", "der")
-        listed = content.get(key) or []
-        ders = list(listed) if isinstance(listed, list | tuple) else [listed]
-        content = {**content, key: ders + _more_ders(os.fspath(name).strip(), folder, len(ders), faults)}
-    study = replace(checked(content, faults), der_file=None)
+    for section in SECTIONS:
+        if isinstance(name := content.get(spelling.get(f"{section}_file", "")), str | os.PathLike):
+            key = spelling.get(section, section)
+            listed = [] if content.get(key) is None else content[key]
+            given = list(listed) if isinstance(listed, list | tuple) else [listed]
+            content = {**content, key: given + _more(os.fspath(name).strip(), section, folder, len(given), faults)}
+    study = replace(checked(content, faults), der_file=None, storage_file=None, ev_file=None)
+    study = with_profiles(study, folder, faults)
     if study.feeder is None:
         if ("feeder",) not in faults:
             faults.add(("feeder",), 'is missing; start the study with feeder = "Master.dss" or a bundled name')
@@ -80,13 +83,13 @@ def _complete(content: Mapping[str, Any], folder: Path, faults: Faults) -> tuple
     return replace(study, feeder=path.absolute() if path else name), faults
 
 
-def _more_ders(name: str, folder: Path, first: int, faults: Faults) -> list[dict[str, Any]]:
+def _more(name: str, section: str, folder: Path, first: int, faults: Faults) -> list[dict[str, Any]]:
     if not name or min(name) < " ":  # the key's own check says why
         return []
     try:
         if path := find(name, folder):
-            return read_ders(path, first, faults)
-        faults.add(("der_file",), not_found(name, folder))
+            return read_entries(path, section, first, faults)
+        faults.add((f"{section}_file",), not_found(name, folder))
     except InputError as error:
         faults.extend(*error.faults)
     return []

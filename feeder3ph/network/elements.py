@@ -1,13 +1,13 @@
 """Every conductor of every branch and source, in flat arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
-from feeder3ph.network.model import Branch, Network, Source
+from feeder3ph.network.model import Branch, Network, Source, Terminal
 from feeder3ph.support.arrays import Indices, Reals, Sparse
 
 
@@ -43,6 +43,14 @@ def conductors(network: Network) -> Conductors:
     if network not in _known:
         _known[network] = _tabulate(network)
     return _known[network]
+
+
+def with_loads(network: Network, terminals: tuple[Terminal, ...], load_scale: float) -> Network:
+    """The same branches under other loads. What was worked out from the branches alone is shared."""
+    loaded = replace(network, terminals=terminals, load_scale=load_scale)
+    vars(loaded).update(admittance=network.admittance, node_names=network.node_names)
+    _known[loaded] = conductors(network)
+    return loaded
 
 
 def _tabulate(network: Network) -> Conductors:

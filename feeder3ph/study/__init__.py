@@ -7,9 +7,9 @@ positive. A study is checked whenever it is used, so that all of its faults are 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from os import PathLike
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
-__all__ = ["Bid", "Block", "BusLimits", "Controls", "Der", "Grid", "Limits", "Study"]
+__all__ = ["Bid", "Block", "BusLimits", "Controls", "Der", "Ev", "Grid", "Horizon", "Limits", "Storage", "Study"]
 
 # One number, or one for each of phases 1, 2 and 3.
 PerPhase: TypeAlias = float | Sequence[float]
@@ -113,8 +113,55 @@ class Controls:
     taps: bool | Sequence[str] = False  # every transformer that a RegControl drives, or these
     capacitors: bool | Sequence[str] = False  # every capacitor, or these
     settle: bool = False  # the others act at the study's load, with the DERs off, before they freeze
+    max_moves: int | None = None  # over a horizon: for each element, the sum of its changes of position
     branch: Mapping[str, TapRange] = field(default_factory=dict)  # MATPOWER: by the branch's row, from 1
     shunt: Mapping[str, SwitchedShunt] = field(default_factory=dict)  # MATPOWER: by bus
+
+
+@dataclass(frozen=True, kw_only=True)
+class Horizon:
+    """Makes the study a plan over equal steps. See docs/day.md."""
+
+    steps: int
+    minutes: float = 60.0
+    profiles: Any = None  # a CSV file, a pandas frame, a dict of lists or a list of dicts, with a row for each step
+    start: float = 0.0  # the hour of the feeder's load shapes at which step 0 begins
+    loadshapes: Literal["yearly", "daily"] | None = None
+    load_scale: float = 1.0  # multiplies that of every step
+
+
+@dataclass(frozen=True, kw_only=True)
+class Storage:
+    """A store of energy over a horizon: a new one at `bus`, or the feeder file's own `element`."""
+
+    name: str | None = None
+    bus: str | None = None
+    element: str | None = None  # "storage.cell" or "storage.*", which gives the defaults
+    conn: Literal["wye", "delta"] | None = None
+    p_max_kw: float | None = None  # for each phase, charging or discharging
+    q_max_kvar: float | None = None  # by default, what `kva` allows; 0 without it
+    kva: float | None = None
+    kwh: float | None = None  # over all phases
+    efficiency: float | None = None  # one way; 0.95 by default
+    initial: float | None = None  # shares of `kwh`; 0.5 by default
+    final: float | None = None  # the least at the end; `initial` by default
+    reserve: float | None = None  # 0 by default
+    wear_price: float = 0.0  # $/kWh discharged
+    balanced: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ev:
+    """A vehicle that must draw `kwh` in the steps that lie wholly within its stay."""
+
+    name: str
+    bus: str
+    conn: Literal["wye", "delta"] | None = None
+    max_kw: float  # for each phase
+    kwh: float  # over all phases
+    arrive: float = 0.0  # hours after the horizon's start
+    depart: float | None = None  # its end by default
+    on_off: bool = False  # `max_kw` or nothing
 
 
 @dataclass(frozen=True)
@@ -130,6 +177,11 @@ class Study:
     bid: Sequence[Bid] = ()
     taps: Mapping[str, float] = field(default_factory=dict)  # winding 2 of each named transformer, per unit
     controls: Controls = field(default_factory=Controls)
+    horizon: Horizon | None = None
+    storage: Sequence[Storage] = ()
+    storage_file: str | PathLike[str] | None = None  # CSV files of more stores and vehicles
+    ev: Sequence[Ev] = ()
+    ev_file: str | PathLike[str] | None = None
     load_scale: float | None = None  # replaces the feeder file's LoadMult
     der_price_scale: float = 1.0  # multiplies every DER's cost
     objective: Literal["cost", "welfare", "losses"] = "cost"

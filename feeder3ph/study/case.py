@@ -1,7 +1,7 @@
 """A case: a study bound to its network, with every name turned into an index and every default filled in."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -119,6 +119,13 @@ class UnbalanceLimit:
     ratio: float
 
 
+class Tolls(NamedTuple):
+    """What stands in for the rest of a horizon: the objective becomes `weight` times itself, plus `on_offers` · p."""
+
+    on_offers: Reals  # for each offer, in the objective's unit for each kW
+    weight: float = 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     network: Network
@@ -132,6 +139,10 @@ class Case:
     replaced: tuple[str, ...] = ()  # the file's own generators that became DERs, and so left `network.terminals`
     warnings: tuple[str, ...] = ()
     own_bands: frozenset[tuple[str, str]] = frozenset()  # (bus, "vmin" or "vmax") that the general key does not set
+    tolls: Tolls | None = None
+    # For each port, a scale in place of its own. No load is then folded into the network, so cases that differ only in
+    # their loads and offers have the same coordinates.
+    ratings: Reals | None = None
 
     @property
     def controls(self) -> tuple[Control, ...]:

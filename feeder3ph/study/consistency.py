@@ -23,10 +23,44 @@ def check_consistency(study: Study, faults: Faults) -> None:
                 faults.add((*key, "name"), "another DER or bid has this name; give each its own")
             for name, cause in conflicts(entry) if isinstance(entry, Der) else _bid_conflicts(entry):
                 faults.add((*key, name), cause)
+    for place, cause in _over_time(study, faults):
+        if place not in faults:
+            faults.add(place, cause)
     bands: dict[Key, Limits | BusLimits] = {("limits", "bus", bus): band for bus, band in study.limits.bus.items()}
     for where, band in {("limits",): study.limits, **bands}.items():
         if band.vmin is not None and band.vmax is not None and band.vmin > band.vmax:
             faults.add((*where, "vmin"), f"{band.vmin:g} is above vmax, {band.vmax:g}; swap or widen them")
+
+
+def _over_time(study: Study, faults: Faults) -> Iterator[tuple[Key, str]]:
+    if study.horizon is None and ("horizon",) not in faults:
+        timed = {
+            ("storage",): study.storage,
+            ("ev",): study.ev,
+            ("controls", "max_moves"): study.controls.max_moves is not None,
+        }
+        yield from ((key, "needs a [horizon]; add one, with its steps") for key, given in timed.items() if given)
+    elif study.horizon is not None and study.horizon.steps is None:
+        yield ("horizon", "steps"), "is missing; give the number of steps"
+    for index, store in enumerate(study.storage):
+        for name in ("bus", "conn") if store.element else ():
+            if getattr(store, name) is not None:
+                yield (
+                    ("storage", index, name),
+                    "an element keeps its place in the feeder file; remove this key or element",
+                )
+        for name in () if store.element else ("name", "bus", "p_max_kw", "kwh"):
+            if getattr(store, name) is None:
+                yield ("storage", index, name), "is missing; give it, or name one of the feeder's own units as element"
+    for index, car in enumerate(study.ev):
+        yield from (
+            (("ev", index, name), "is missing")
+            for name in ("name", "bus", "max_kw", "kwh")
+            if getattr(car, name) is None
+        )
+        if car.depart is not None and car.depart < car.arrive:
+            cause = f"{car.depart:g} is before arrive, {car.arrive:g}; both count hours from the horizon's start"
+            yield ("ev", index, "depart"), f"{cause}, so the same time on the next day is {car.depart + 24:g}"
 
 
 def _omissions(entry: Der | Bid, objective: Objective) -> Iterator[tuple[str, str]]:

@@ -6,10 +6,25 @@ from numbers import Integral, Real
 from os import PathLike, fspath
 from typing import Any
 
-from feeder3ph.study import Bid, Block, BusLimits, Controls, Der, Grid, Limits, Study, SwitchedShunt, TapRange
+from feeder3ph.study import (
+    Bid,
+    Block,
+    BusLimits,
+    Controls,
+    Der,
+    Ev,
+    Grid,
+    Horizon,
+    Limits,
+    Storage,
+    Study,
+    SwitchedShunt,
+    TapRange,
+)
 from feeder3ph.study.consistency import check_consistency
 from feeder3ph.study.faults import Faults, Key, nearest, shown, suggestion
 from feeder3ph.study.objectives import OBJECTIVES
+from feeder3ph.study.profiles import MOST_STEPS, Profiles
 
 # No power or price comes near this, and the squares of larger numbers overflow or swamp the rest.
 LARGEST = 1e12
@@ -108,6 +123,17 @@ def _all_or_named(value: Any, key: Key, faults: Faults) -> bool | tuple[str, ...
     return _flag(value, key, faults)
 
 
+def _steps(value: Any, key: Key, faults: Faults) -> int:
+    if (steps := _whole(1, int(LARGEST))(value, key, faults)) > MOST_STEPS:
+        raise Wrong(f"{steps:,} is more than the limit of {MOST_STEPS:,}; use longer steps, or plan it in parts")
+    return steps
+
+
+def _profiles(value: Any, key: Key, faults: Faults) -> Any:
+    """`io/profiles.py` reads them."""
+    return value if isinstance(value, Profiles | Mapping) or is_list(value) else _text(value, key, faults)
+
+
 def _blocks(value: Any, key: Key, faults: Faults) -> tuple[Block, ...]:
     blocks = []
     for block in value if is_list(value) else [()]:
@@ -164,7 +190,7 @@ def _entries(kind: type) -> Reader:
             value = value.astype(object).where(~value.isna(), None).to_dict("records")
         entries = list(value) if is_list(value) else [None]
         if not all(isinstance(entry, Mapping | kind) for entry in entries):
-            hint = "; for a CSV file, write der_file" * (kind is Der and isinstance(value, str))
+            hint = f"; for a CSV file, write {key[-1]}_file" * (kind is not Bid and isinstance(value, str))
             raise Wrong(f"must be a list of [[{key[-1]}]] tables (in code, of {kind.__name__}){hint}")
         for index, entry in enumerate(entries):
             given = {str(name).lower(): each for name, each in fields_of(entry).items()}
@@ -211,14 +237,8 @@ def _unknown_key(kind: type, key: Key, name: str, faults: Faults) -> None:
     faults.add((*key, name), f"unknown key{hint}")
 
 
-_PARTICIPANT: dict[str, Reader] = {
-    "name": _text,
-    "bus": _text,
-    "conn": _choice("wye", "delta"),
-    "price": _per_phase,
-    "blocks": _blocks,
-    "balanced": _flag,
-}
+_PLACED: dict[str, Reader] = {"name": _text, "bus": _text, "conn": _choice("wye", "delta")}
+_PARTICIPANT = _PLACED | {"price": _per_phase, "blocks": _blocks, "balanced": _flag}
 KEYS: dict[type, dict[str, Reader]] = {
     Study: {
         "feeder": _text,
@@ -229,6 +249,11 @@ KEYS: dict[type, dict[str, Reader]] = {
         "bid": _entries(Bid),
         "taps": _by_name(_tap, dots=True),
         "controls": _record(Controls),
+        "horizon": _record(Horizon),
+        "storage": _entries(Storage),
+        "storage_file": _text,
+        "ev": _entries(Ev),
+        "ev_file": _text,
         "load_scale": _size,
         "der_price_scale": _any,
         "objective": _choice(*OBJECTIVES),
@@ -247,6 +272,7 @@ KEYS: dict[type, dict[str, Reader]] = {
         "taps": _all_or_named,
         "capacitors": _all_or_named,
         "settle": _flag,
+        "max_moves": _whole(0, 10**6),
         "branch": _by_name(_record(TapRange)),
         "shunt": _by_name(_record(SwitchedShunt)),
     },
@@ -258,6 +284,20 @@ KEYS: dict[type, dict[str, Reader]] = {
     | dict.fromkeys(["quadratic", "q_price"], _number(0, hint="; a negative one is not convex"))
     | {"element": _text, "kva": _positive, "power_factor": _number(0.01, 1)},
     Bid: _PARTICIPANT | {"max_kw": _size, "power_factor": _number(-1, 1, zero=False)},
+    Horizon: {
+        "steps": _steps,
+        "minutes": _number(1 / 60, 7 * 24 * 60),
+        "profiles": _profiles,
+        "start": _number(0, 10**6),
+        "loadshapes": _choice("yearly", "daily"),
+        "load_scale": _size,
+    },
+    Storage: _PLACED
+    | dict.fromkeys(["initial", "final", "reserve"], _number(0, 1, hint="; it is a share of kwh, so 30% is 0.3"))
+    | dict.fromkeys(["p_max_kw", "q_max_kvar", "wear_price"], _size)
+    | {"element": _text, "kva": _positive, "kwh": _positive, "balanced": _flag}
+    | {"efficiency": _number(0.01, 1, hint="; it is a share, so 95% is 0.95")},
+    Ev: _PLACED | {"max_kw": _positive, "kwh": _size, "arrive": _any, "depart": _any, "on_off": _flag},
 }
 REQUIRED = {
     kind: [field.name for field in dataclasses.fields(kind) if field.default is field.default_factory] for kind in KEYS
@@ -268,4 +308,5 @@ HOMES = {
     Limits: "in [limits]",
     Controls: "in [controls]",
     Der: "in a [[der]]",
+    Horizon: "in [horizon]",
 }

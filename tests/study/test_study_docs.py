@@ -10,7 +10,7 @@ from feeder3ph.io.study_file import read_study
 from feeder3ph.study import Study
 from feeder3ph.study.schema import KEYS
 
-PAGE = (Path(__file__).parents[2] / "docs" / "study.md").read_text(encoding="utf-8")
+PAGE, DAY = ((Path(__file__).parents[2] / "docs" / name).read_text("utf-8") for name in ("study.md", "day.md"))
 
 
 def test_the_examples_run(tmp_path):
@@ -28,4 +28,4 @@ def test_the_examples_run(tmp_path):
 def test_every_field_is_checked_and_documented():
     for kind, readers in KEYS.items():
         assert {field.name for field in dataclasses.fields(kind)} == set(readers)
-        assert [key for key in readers if not re.search(rf"`\[*{key}\b", PAGE)] == []
+        assert [key for key in readers if not re.search(rf"`\[*{key}\b", PAGE + DAY)] == []

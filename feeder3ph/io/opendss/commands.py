@@ -32,6 +32,43 @@ def injectors(recipe: Recipe, dispatch: Iterable[Injector], replaced: Sequence[s
     return [*(each for each in recipe.held if each.label not in gone), *dispatch]
 
 
+def resized(loads: Iterable[tuple[str, float, float]]) -> list[str]:
+    return [f"Edit {quoted(name)} kw={kw!r} kvar={kvar!r}" for name, kw, kvar in loads]
+
+
+def _solving(recipe: Recipe) -> list[str]:
+    return [
+        f"Set Tolerance={recipe.tolerance} MaxIterations={MAX_ITERATIONS * len(TOLERANCES)}",
+        "Init",
+        "Solve",
+        "! Rounding can keep OpenDSS from that tolerance. This goes on from there, to one that it can reach.",
+        f"Set Tolerance={TOLERANCES[-1]}",
+        "Solve",
+    ]
+
+
+def schedule(feeder: Path, recipe: Recipe, steps: Iterable[tuple[list[Injector], float, list[str], list[str]]]) -> str:
+    """Each step has its injectors, its load scale, and the commands that set its controls and its loads."""
+    lines: list[str] = []
+    before: list[Injector] = []
+    for number, (added, load_scale, moves, loads) in enumerate(steps):
+        if number:
+            changed = ((k, new) for k, (old, new) in enumerate(zip(before, added, strict=True), 1) if new != old)
+            lines += ["", f"! Step {number}.", *moves, f"Set LoadMult={load_scale!r}", *loads]
+            lines += [f"Edit Load.{recipe.prefix}_{k} {output(each)}" for k, each in changed]
+        else:
+            lines += script(feeder, recipe, added, load_scale, moves).split("\n")[: -1 - len(_solving(recipe))]
+            lines += [
+                "! Each step is solved, and then sampled by the feeder's monitors and meters.",
+                "",
+                "! Step 0.",
+                *loads,
+            ]
+        lines += ["BuildY", *(line for line in _solving(recipe) if line[0] != "!"), "Sample"]
+        before = added
+    return "\n".join(lines) + "\n"
+
+
 def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: float, moves: Sequence[str]) -> str:
     try:
         path = quoted(str(feeder))
@@ -53,11 +90,6 @@ def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: 
         # !a escapes line breaks, so that a name cannot leave its comment.
         *(f"{new_injector(f'{recipe.prefix}_{k}', each)}  ! {each.label!a}" for k, each in enumerate(added, 1)),
         "",
-        f"Set Tolerance={recipe.tolerance} MaxIterations={MAX_ITERATIONS * len(TOLERANCES)}",
-        "Init",
-        "Solve",
-        "! Rounding can keep OpenDSS from that tolerance. This goes on from there, to one that it can reach.",
-        f"Set Tolerance={TOLERANCES[-1]}",
-        "Solve",
+        *_solving(recipe),
     ]
     return "\n".join(lines) + "\n"

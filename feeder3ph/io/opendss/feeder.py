@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import os
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from feeder3ph.io.opendss import commands, process
-from feeder3ph.io.opendss.records import Adjustable, Injector, Reading, Recipe, ReplayError
+from feeder3ph.io.opendss.records import Adjustable, Injector, Reading, Recipe, ReplayError, Timeline
 from feeder3ph.study import Controls
 from feeder3ph.support.errors import InputError
 
@@ -31,6 +31,16 @@ class Injection(NamedTuple):
     p_kw: float
     q_kvar: float
     nominal: float = 1.0
+
+
+class Setting(NamedTuple):
+    """One step of a schedule, as the arguments of `Feeder.replay`."""
+
+    injections: Sequence[Injection]
+    load_scale: float
+    replaced: Sequence[str]
+    positions: Sequence[Position]
+    loads: Sequence[tuple[str, float, float]]
 
 
 class _Read(NamedTuple):
@@ -100,11 +110,15 @@ class Feeder:
         load_scale: float | None = None,
         replaced: Sequence[str] = (),
         positions: Sequence[Position] = (),
+        loads: Sequence[tuple[str, float, float]] = (),
     ) -> Complexes:
-        """OpenDSS's per-unit voltages, in the network's node order, with `injections` in place of `replaced`."""
+        """OpenDSS's per-unit voltages, in the network's node order, with `injections` in place of `replaced`.
+
+        `loads` get this kW and kvar, and keep them.
+        """
         network, _, kept, *_ = self._read()
         added, scale = self._dispatch(injections, load_scale, replaced)
-        volts = self._ask("replay", added, scale, self._moves(positions))
+        volts = self._ask("replay", added, scale, self._moves(positions) + commands.resized(loads))
         return volts[kept] / [network.buses[bus].base_kv * 1e3 for bus in network.node_bus.tolist()]
 
     def outputs(self, set_points: Mapping[str, complex]) -> dict[str, complex]:
@@ -123,6 +137,21 @@ class Feeder:
         return commands.script(
             self.path, self._read().recipe, *self._dispatch(injections, load_scale, replaced), self._moves(positions)
         )
+
+    def timeline(self, kind: str | None, start: float, hours: float, steps: int) -> Timeline:
+        """`kind` is that of the shapes to follow. Ask before any replay with `loads`."""
+        self._read()
+        try:
+            return self._ask("timeline", kind, start, hours, steps)
+        except ReplayError as error:
+            raise InputError(f"{self.path}, in its load shapes: {error}") from None
+
+    def schedule(self, settings: Iterable[Setting]) -> str:
+        """The text of an OpenDSS script that solves these steps in turn."""
+        steps = (
+            (*self._dispatch(*each[:3]), self._moves(each.positions), commands.resized(each.loads)) for each in settings
+        )
+        return commands.schedule(self.path, self._read().recipe, steps)
 
     def _moves(self, positions: Sequence[Position]) -> list[str]:
         """The commands that put each control where it was decided, or else back where it was frozen."""

@@ -17,8 +17,9 @@ from feeder3ph.io.opendss.engine import Engine, translated_errors
 from feeder3ph.io.opendss.holding import Holding
 from feeder3ph.io.opendss.interpreter import Interpreter
 from feeder3ph.io.opendss.loads import GENERATORS
-from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, ReplayError, some
+from feeder3ph.io.opendss.records import Injector, Linear, Reading, Recipe, ReplayError, Timeline, some
 from feeder3ph.io.opendss.syntax import ScriptError, quoted
+from feeder3ph.io.opendss.timeline import read_timeline
 from feeder3ph.study import Controls
 from feeder3ph.study.patterns import matches, tapped
 from feeder3ph.support.arrays import Complexes
@@ -70,6 +71,13 @@ class FrozenFeeder:
         except ScriptError as error:
             raise ReplayError(f"OpenDSS rejects this dispatch: {error}") from None
         raise ReplayError("OpenDSS's power flow does not converge for this dispatch")
+
+    def timeline(self, kind: str | None, start: float, hours: float, steps: int) -> Timeline:
+        try:
+            with translated_errors():
+                return read_timeline(self.engine, self.reading, kind, start, hours, steps)
+        except ScriptError as error:
+            raise InputError(f"{self._path}, in its load shapes: {error}") from None
 
     def _despite_jumpers(self, volts: Complexes) -> Complexes:
         softened = [each for each in self.reading.branches if each.name in self._softened]

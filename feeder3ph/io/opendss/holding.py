@@ -134,6 +134,8 @@ class Holding:
 
     def _new_phase(self, draw: Draw, power: complex, model: str) -> str:
         self._added += 1
+        if self._supplied(draw):
+            self._reading.recipe.stand_ins[self._newest().lower()] = draw.name
         return (
             f"New {self._newest()} {model} phases=1 conn=wye bus1={quoted(self._place(draw))} "
             f"kv={draw.volts / 1e3!r} kw={power.real / 1e3!r} kvar={power.imag / 1e3!r} {ANY_VOLTAGE}"

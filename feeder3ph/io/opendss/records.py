@@ -97,6 +97,7 @@ class Recipe:
     files: tuple[str, ...] = ()  # the same with their data files, in the order of reading
     held: list[Injector] = field(default_factory=list)  # the file's generators, labelled by element
     specimens: dict[str, Specimen] = field(default_factory=dict)  # of the same
+    stand_ins: dict[str, str] = field(default_factory=dict)  # for each load that is one phase of the file's, that one
     transcript: list[str] = field(default_factory=list)  # stands in for a feeder that OpenDSS alone would misread
 
 
@@ -122,6 +123,18 @@ class Reading:
     uncontrollable: dict[str, str] = field(default_factory=dict)
     imports_kw: tuple[float, float] | None = None  # as `Network.imports_kw`
     counts: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass
+class Timeline:
+    """What the file says of each step of a horizon, by element. Arrays have an entry for each step."""
+
+    factors: dict[str, Complexes] = field(default_factory=dict)  # of a load's kW, and as the imaginary part of its kvar
+    loads: list[tuple[str, str, float, float]] = field(default_factory=list)  # the engine's: whose factors, kW, kvar
+    outputs: dict[str, Complexes] = field(default_factory=dict)  # kVA of each phase of a unit that is not dispatched
+    abilities: dict[str, list[Ability]] = field(default_factory=dict)  # of the PV systems among them
+    stores: dict[str, dict[str, float]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 def some(names: Sequence[str], most: int = 5) -> str:

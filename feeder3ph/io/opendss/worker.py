@@ -50,6 +50,10 @@ def main() -> None:
                     feeder.engine.clear()
                 feeder = FrozenFeeder(arguments[0], scratch, announce)
                 reply = feeder.read(*arguments[1:])
+            elif request == "timeline":
+                assert feeder
+                announce("reading the load shapes")
+                reply = feeder.timeline(*arguments)
             elif request == "outputs":
                 announce("trying set-points on the units")
                 reply = bench.outputs(scratch, *arguments)

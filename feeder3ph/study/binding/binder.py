@@ -4,12 +4,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from feeder3ph.network.ability import Ability
+from feeder3ph.network.elements import with_loads
 from feeder3ph.network.model import Network
 from feeder3ph.study import Der, Grid, Study
 from feeder3ph.study.binding import controls, limits, ratings
+from feeder3ph.study.binding.devices import Devices, Moment, bind_devices
 from feeder3ph.study.binding.meter import DEFAULT_PRICE, Boundary, find_boundary, meter
 from feeder3ph.study.binding.names import Names
-from feeder3ph.study.binding.offers import Generators, offers_of, participants, single_ders
+from feeder3ph.study.binding.offers import Generators, available, offers_of, participants, single_ders
 from feeder3ph.study.binding.units import doubled_deltas, of_terminal
 from feeder3ph.study.case import AngleLimit, Case, VoltageLimits
 from feeder3ph.study.faults import Faults
@@ -39,9 +41,17 @@ class Binder:
         self._networks: dict[tuple[tuple[str, ...], float], Network] = {((), network.load_scale): network}
         self._voltage_limits: tuple[object, VoltageLimits] | None = None
 
-    def bind(self, study: Study, faults: Faults) -> tuple[Study, Case]:
+    def bind(self, study: Study, faults: Faults, moment: Moment | None = None) -> tuple[Study, Case]:
         """The checked study with its DERs listed singly, and its case. Raises its faults along with `faults`."""
-        names, market = self.names, self.market
+        names, market, generators, moment = self.names, self.market, self.generators, moment or Moment()
+        if moment.abilities:
+            generators = {
+                **generators,
+                **{
+                    name: [replace(unit, p_kw=able.p_kw, ability=able) for unit in generators[name]]
+                    for name, able in moment.abilities.items()
+                },
+            }
         boundary = None if market else self._boundary(study, faults)
         if market:
             _refuse_feeder_keys(study, faults)
@@ -51,12 +61,15 @@ class Binder:
         metered = meter(names, boundary, study.grid, faults) if boundary else None
         upstream = boundary.upstream if boundary else frozenset()
 
-        ders = single_ders(study, names, self.generators, faults)
+        ders = single_ders(study, names, generators, faults)
+        for index, share in moment.shares.items():
+            ders[index] = ders[index][0], available(ders[index][1], share, generators)
         offers = [
             offer
             for key, entry in participants(ders, study.bid, faults)
-            for offer in offers_of(entry, key, study.der_price_scale, names, self.generators, upstream, faults)
+            for offer in offers_of(entry, key, study.der_price_scale, names, generators, upstream, faults)
         ]
+        offers += moment.offers
 
         bands, singled_out = limits.bus_bands(names, study.limits, market.bands if market else None, faults)
         free = (upstream | {boundary.bus}) - singled_out if boundary else frozenset()
@@ -73,6 +86,7 @@ class Binder:
         if self._voltage_limits is None or self._voltage_limits[0] != shape:
             self._voltage_limits = shape, limits.voltage_limits(names, buses, [*self.network.terminals, *offers], bands)
         replaced = () if market else tuple(names.terminals[der.element][0].name for _, der in ders if der.element)
+        replaced += moment.replaced
         explicit = replace(study, der=tuple(der for _, der in ders))
         return explicit, Case(
             self._network(replaced, study.load_scale),
@@ -84,10 +98,12 @@ class Binder:
             unbalance,
             OBJECTIVES[study.objective],
             replaced,
-            (
+            tuple(about_controls)
+            if moment.is_step
+            else (
                 *faults.warnings,
                 *(boundary.warnings if boundary else ()),
-                *about_controls,
+                *about_controls * (study.horizon is None),
                 *self._defaults_taken(study, explicit),
                 *limits.cautions(names, flows),
                 *ratings.cautions(self._abilities(explicit)),
@@ -95,6 +111,12 @@ class Binder:
             ),
             limits.own_bands(names, study.limits, market is not None),
         )
+
+    def devices(self, study: Study, own: Mapping[str, Mapping[str, float]], faults: Faults) -> Devices:
+        """A horizon's stores and vehicles. `own` describes the feeder's storage units."""
+        boundary = self._boundary(study, faults)
+        explicit = replace(study, der=[der for _, der in single_ders(study, self.names, self.generators, faults)])
+        return bind_devices(explicit, self.names, self.generators, own, boundary.upstream if boundary else (), faults)
 
     def _abilities(self, explicit: Study) -> Iterator[tuple[Der, Ability]]:
         for der in explicit.der:
@@ -114,9 +136,7 @@ class Binder:
             self._networks = dict(list(self._networks.items())[-3:])  # a sweep of the load would keep them all
             gone = set(replaced)
             terminals = tuple(each for each in whole.terminals if each.name not in gone) if gone else whole.terminals
-            self._networks[key] = network = replace(whole, terminals=terminals, load_scale=key[1])
-            # Neither of these depends on the terminals.
-            vars(network).update(admittance=whole.admittance, node_names=whole.node_names)
+            self._networks[key] = with_loads(whole, terminals, key[1])
         return self._networks[key]
 
     def _defaults_taken(self, study: Study, explicit: Study) -> Iterator[str]:
@@ -142,7 +162,7 @@ class Binder:
 
 
 def _check_feeder_keys(study: Study, names: Names, faults: Faults) -> None:
-    competing = (study.der or study.bid) and OBJECTIVES[study.objective].priced
+    competing = (study.der or study.bid or study.storage or study.ev) and OBJECTIVES[study.objective].priced
     if competing and study.grid.price is None and ("grid", "price") not in faults:
         faults.add(("grid", "price"), "is missing; give the $/kWh that the DERs and bids compete with")
     for name, tap in study.taps.items():
@@ -154,6 +174,7 @@ def _check_feeder_keys(study: Study, names: Names, faults: Faults) -> None:
 def _refuse_feeder_keys(study: Study, faults: Faults) -> None:
     for key, given, instead in [
         (("grid",), study.grid != Grid(), "its generators supply everything"),
+        (("horizon",), study.horizon, "a day is planned on an OpenDSS feeder, and `sweep` solves steps one by one"),
         (("taps",), study.taps, "set the ratio in its branch matrix"),
         (("limits", "amps"), study.limits.amps, "use [limits.kva]"),
         (("limits", "ratings"), study.limits.ratings, "its rateA limits always hold"),

@@ -121,6 +121,13 @@ def _with_defaults(der: Der, unit: Unit) -> Der:
     return replace(der, p_min_kw=low, p_max_kw=high, q_min_kvar=q_low, q_max_kvar=q_high, kva=kva)
 
 
+def available(der: Der, share: float, generators: Generators) -> Der:
+    """The DER with only this share of its p_max_kw. A least output above that falls with it."""
+    whole = _with_defaults(der, generators[der.element][0] if der.element else Unit(1, 0))
+    high = min(share * _first(whole.p_max_kw), _first(whole.p_max_kw))
+    return replace(der, p_min_kw=min(_first(whole.p_min_kw), high), p_max_kw=high)
+
+
 def _der_offer(der: Der, unit: Unit, scale: float) -> Offer:
     # Far beyond the inverter's rating a range means nothing, and would only cost the solver its digits.
     most = 2 * (der.kva or math.inf)

@@ -1,5 +1,8 @@
-"""The result that users hold."""
+"""The results that users hold."""
 
+from typing import Any
+
+from feeder3ph.results.metering import EstimateRecord, PlacementRecord
 from feeder3ph.results.record import Record
 from feeder3ph.results.stored import read_fields
 from feeder3ph.support.files import Place
@@ -15,6 +18,30 @@ class Result(Record):
         save(self, folder)
 
 
-def load_result(path: Place) -> Result:
-    """Read back a `result.json`, or the folder that holds one. Anything else raises `InputError`."""
-    return Result(**read_fields(path))
+class Estimate(EstimateRecord):
+    """A feeder's state as its meters show it. What the readings do not determine is None."""
+
+    def save(self, folder: Place) -> None:
+        """Write result.json, a CSV for each table, the estimated study and report.html, as `--out` does."""
+        from feeder3ph.report.folder import save_metering
+
+        save_metering(self, folder)
+
+
+class Placement(PlacementRecord):
+    """The buses that should get a PMU, and what those would be worth."""
+
+    def save(self, folder: Place) -> None:
+        """Write result.json, a CSV for each table and report.html, as `--out` does."""
+        from feeder3ph.report.folder import save_metering
+
+        save_metering(self, folder)
+
+
+def load_result(path: Place) -> Any:
+    """Read back a `result.json`, or the folder that holds one, as the `Result`, `Estimate` or `Placement` that it was.
+
+    Anything else raises `InputError`.
+    """
+    kind, fields = read_fields(path)
+    return {None: Result, Estimate.kind: Estimate, Placement.kind: Placement}[kind](**fields)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from feeder3ph.report.wording import counted, figure, fixed, percent, places_for, shortened
-from feeder3ph.results.record import Record
+from feeder3ph.results.record import Record, Tabled
 
 Row = dict[str, Any]
 NEUTRAL_PU = 0.5  # a node with no lower limit that lies below this is a neutral
@@ -63,7 +63,7 @@ def place_of(point: Row) -> str:
     return f"{shortened(point['bus'])}.{phase_of(point)}"
 
 
-def _span(label: str, points: list[Row], column: str, unit: str, remark: str = "") -> list[Fact]:
+def span(label: str, points: list[Row], column: str, unit: str, remark: str = "") -> list[Fact]:
     known = [point for point in points if point[column] is not None]
     if not known:
         return []
@@ -80,8 +80,8 @@ def headline(result: Record) -> list[Fact]:
     facts = [Fact(label, f"{fixed(value, places)} {objective.unit}") for label, value in amounts if value is not None]
     if result.gap is not None:
         facts.append(Fact("Gap", percent(result.gap)))
-    facts += _span("Voltage", points, "v_pu", "pu", ", with the limits loosened" if result.cost is None else "")
-    return facts + _span("Price", points, "price_p", objective.price_unit)
+    facts += span("Voltage", points, "v_pu", "pu", ", with the limits loosened" if result.cost is None else "")
+    return facts + span("Price", points, "price_p", objective.price_unit)
 
 
 def checks(result: Record) -> list[Fact]:
@@ -99,10 +99,12 @@ def checks(result: Record) -> list[Fact]:
         known = {key: value for key, value in result.admm.items() if value is not None}
         shown = {key: figure(value, 3) if isinstance(value, float) else value for key, value in known.items()}
         facts.append(Fact("ADMM", ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in shown.items())))
-    if result.seconds:
-        phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in result.seconds.items())
-        facts.append(Fact("Time", f"{sum(result.seconds.values()):.2f} s", phases))
-    return facts
+    return facts + timing(result)
+
+
+def timing(result: Tabled) -> list[Fact]:
+    phases = ", ".join(f"{name} {seconds:.2f}" for name, seconds in result.seconds.items())
+    return [Fact("Time", f"{sum(result.seconds.values()):.2f} s", phases)] if phases else []
 
 
 def _limit(row: Row) -> list[str]:

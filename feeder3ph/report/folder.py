@@ -6,17 +6,17 @@ import tempfile
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
-from feeder3ph.results.record import COLUMNS, Record
-from feeder3ph.results.stored import RESULT_FILE, SCRIPT_FILE, read_json, to_csv, to_json
+from feeder3ph.results.metering import MeteringRecord
+from feeder3ph.results.record import COLUMNS, MARK, Record, Tabled
+from feeder3ph.results.stored import ESTIMATED_FILES, RESULT_FILE, SCRIPT_FILE, read_json, to_csv, to_json
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place, begins_with, check_writable, encoded, write_new, writing
 
 REPORT_FILE = "report.html"
 NAMES = (RESULT_FILE, SCRIPT_FILE, REPORT_FILE, *(f"{name}.csv" for name in COLUMNS))
 STAGING = ".feeder3ph-staging-"
-# What shows a result.json to be ours: the fields of a solve, or for any other kind of result this mark.
+# What shows a result.json to be ours: the fields of a solve, or for any other kind of result `MARK`.
 SOLVE_FIELDS = {"status", "method", "lower_bound", "rank_ratio", "replay_error_pu"}
-MARK = {"program": "feeder3ph"}
 SCRIPT_HEAD = "! A dispatch from feeder3ph."
 
 
@@ -28,7 +28,10 @@ def _written_with(file: Path) -> set[str]:
         return set()
     if not (MARK.items() <= content.items() or content.keys() >= SOLVE_FIELDS):
         return set()
-    tables = {f"{key}.csv" for key, value in content.items() if isinstance(value, list) and key != "warnings"}
+    lists = {key: value for key, value in content.items() if isinstance(value, list) and key != "warnings"}
+    tables = {name for name in ESTIMATED_FILES if name in lists.get("files", ())}
+    texts = {"files", "buses"} if content.get("kind") == "placement" else {"files"}
+    tables |= {f"{key}.csv" for key in lists.keys() - texts}
     scripted = content.get("replay_error_pu") is not None or begins_with(file.with_name(SCRIPT_FILE), SCRIPT_HEAD)
     return {RESULT_FILE, REPORT_FILE, *tables, *[SCRIPT_FILE] * scripted}
 
@@ -61,20 +64,33 @@ def check_folder(folder: Place, names: Iterable[str] = NAMES) -> set[str]:
     return ours
 
 
-def _contents(result: Record) -> dict[str, bytes]:
-    from feeder3ph.report.result_page import result_report
+def names_of(kind: type[Tabled], *more: str) -> list[str]:
+    """The files that a result of this kind is saved as."""
+    return [RESULT_FILE, REPORT_FILE, *(f"{name}.csv" for name in kind._columns), *more]
 
-    texts = {f"{name}.csv": to_csv(columns, result._rows(name)) for name, columns in COLUMNS.items()}
-    texts |= {RESULT_FILE: to_json(result), REPORT_FILE: result_report(result)}
-    files = {name: encoded(text) for name, text in texts.items()}
-    if result._script is not None:
-        files[SCRIPT_FILE] = result._script.encode("utf-8", "surrogateescape")  # its paths must keep their bytes
-    return files
+
+def _contents(result: Tabled, report: str, scripts: Mapping[str, str]) -> dict[str, bytes]:
+    texts = {f"{name}.csv": to_csv(columns, result._rows(name)) for name, columns in result._columns.items()}
+    texts |= {RESULT_FILE: to_json(result), REPORT_FILE: report}
+    # The paths in a script must keep their bytes.
+    return {name: encoded(text) for name, text in texts.items()} | {
+        name: text.encode("utf-8", "surrogateescape") for name, text in scripts.items()
+    }
 
 
 def save(result: Record, folder: Place) -> None:
+    from feeder3ph.report.result_page import result_report
+
     check_folder(folder)  # before the report is drawn
-    save_files(_contents(result), folder, result._feeder_scripts)
+    scripts = {} if result._script is None else {SCRIPT_FILE: result._script}
+    save_files(_contents(result, result_report(result), scripts), folder, result._feeder_scripts)
+
+
+def save_metering(result: MeteringRecord, folder: Place) -> None:
+    from feeder3ph.report.metering_pages import metering_report
+
+    check_folder(folder, names_of(type(result), *result._files))
+    save_files(_contents(result, metering_report(result), result._files), folder, result._inputs)
 
 
 def save_files(files: Mapping[str, bytes], folder: Place, scripts: Collection[str] = ()) -> None:
@@ -83,10 +99,8 @@ def save_files(files: Mapping[str, bytes], folder: Place, scripts: Collection[st
     `files` has result.json, which holds `MARK` and a list for each NAME.csv. `scripts` are the feeder's real paths.
     """
     path, earlier = Path(folder), check_folder(folder, files)
-    if os.path.realpath(path / SCRIPT_FILE) in scripts:
-        raise InputError(
-            f"{folder}: saving would replace {SCRIPT_FILE}, which the feeder reads. Choose another folder."
-        )
+    if read := sorted(name for name in {SCRIPT_FILE, *earlier} if os.path.realpath(path / name) in scripts):
+        raise InputError(f"{folder}: saving would replace {read[0]}, which the feeder reads. Choose another folder.")
     with writing(folder):
         path.mkdir(parents=True, exist_ok=True)
         staging = Path(tempfile.mkdtemp(prefix=STAGING, dir=path))

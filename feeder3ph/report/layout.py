@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from feeder3ph.results.record import Record
+from feeder3ph.results.record import Tabled
 from feeder3ph.support.arrays import Complexes, Indices
 
 LEAST_LOCATED = 0.25  # with coordinates for a smaller share of the buses, a map would be mostly invented
@@ -22,8 +22,8 @@ class Layout:
     given: Complexes  # NaN where the file has no coordinates
 
     @classmethod
-    def of(cls, result: Record) -> "Layout":
-        buses, branches = result._table("buses"), result._table("branches")
+    def of(cls, result: Tabled) -> "Layout":
+        buses, branches = result._table(result._map), result._table("branches")
         index = {name: k for k, name in enumerate(buses["bus"])}
         ends = zip(branches["from_bus"], branches["to_bus"], strict=True)
         edges = {tuple(sorted((index[a], index[b]))) for a, b in ends if a != b and a in index and b in index}

@@ -1,6 +1,7 @@
 """Figures that follow the feeder's branches: its map and its voltage profile."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -22,6 +23,15 @@ MOST_NAMED_BUSES, NAME_POINTS = 40, 8
 LEAST_COLOUR_RANGE = 1e-4  # so that rounding error is not spread over the whole scale
 
 
+class Mark(NamedTuple):
+    """Buses that a map rings."""
+
+    label: str
+    buses: Iterable[str]
+    marker: str = "o"
+    colour: str = INK
+
+
 def _xy(positions: Complexes) -> Reals:
     return np.stack([positions.real, positions.imag], axis=-1)
 
@@ -40,13 +50,14 @@ def _colouring(result: Record, layout: Layout, colour: str, phase: int | str | N
     return values, f"Price, {result._objective.price_unit} ({which})" if price else f"Voltage, pu ({which})"
 
 
-def _mark_buses(axes: Axes, result: Record, layout: Layout, size: float) -> None:
+def _mark_buses(axes: Axes, marks: Sequence[Mark], layout: Layout, size: float) -> None:
     at = layout.positions
-    ders = sorted({layout.index[bus] for bus in result._table("dispatch")["bus"] if bus in layout.index})
-    ring: dict[str, Any] = {"facecolors": "none", "edgecolors": INK, "linewidths": 1.1, "zorder": 4}
-    axes.scatter(at[0].real, at[0].imag, 2 * size + 90, marker="s", label="source", **ring)
-    if ders:
-        axes.scatter(at[ders].real, at[ders].imag, 2 * size + 60, label="DER", **ring)
+    ring: dict[str, Any] = {"facecolors": "none", "linewidths": 1.1, "zorder": 4}
+    axes.scatter(at[0].real, at[0].imag, 2 * size + 90, marker="s", label="source", edgecolors=INK, **ring)
+    for title, names, marker, colour in marks:
+        if buses := sorted({layout.index[name] for name in names if name in layout.index}):
+            spots = at[buses]
+            axes.scatter(spots.real, spots.imag, 2 * size + 60, marker=marker, label=title, edgecolors=colour, **ring)
 
 
 def _name_buses(axes: Axes, layout: Layout) -> None:
@@ -64,10 +75,17 @@ def _name_buses(axes: Axes, layout: Layout) -> None:
 
 
 def feeder_map(result: Record, layout: Layout, colour: str, phase: int | str | None = None) -> Figure:
-    """The first axes hold the map. They lie in the same place whatever the colouring."""
     if not layout.index:
         return canvas.empty("This result does not list its buses.")
-    at, (values, title) = layout.positions, _colouring(result, layout, colour, phase)
+    scale, marks = "plasma" if colour == "price" else "viridis", [Mark("DER", result._table("dispatch")["bus"])]
+    return coloured_map(layout, *_colouring(result, layout, colour, phase), marks, scale, colour == "voltage")
+
+
+def coloured_map(
+    layout: Layout, values: Reals, title: str, marks: Sequence[Mark], colours: str, lowest_on_top: bool = False
+) -> Figure:
+    """A value for each bus, or NaN. The first axes hold the map, and lie in the same place whatever the values."""
+    at = layout.positions
     figure, known = Figure((canvas.WIDTH, 5.4)), np.isfinite(values)
     axes = figure.add_axes((0.01, 0.06, 0.85, 0.92))
     axes.set_axis_off()
@@ -85,26 +103,26 @@ def feeder_map(result: Record, layout: Layout, colour: str, phase: int | str | N
         low, high = values[known].min(), values[known].max()
         pad = max(LEAST_COLOUR_RANGE - (high - low), 0) / 2
         style: dict[str, Any] = {"norm": Normalize(low - pad, high + pad), "rasterized": pixels, "zorder": 3}
-        scale = colormaps["plasma" if colour == "price" else "viridis"]
+        scale = colormaps[colours]
         style["cmap"] = ListedColormap(scale(np.linspace(0, 0.87, 128)))  # the palest end is lost on white
         axes.add_collection(LineCollection(list(lines[lit]), array=outer[lit], linewidths=width, **style))
         # Where buses share a spot, as at a regulator, the extreme that was asked for lies on top.
-        order = np.argsort(-values if colour == "voltage" else values)[: known.sum()]
+        order = np.argsort(-values if lowest_on_top else values)[: known.sum()]
         dots = axes.scatter(at[order].real, at[order].imag, size, values[order], linewidths=0, **style)
         bar = figure.colorbar(dots, figure.add_axes((0.885, 0.14, 0.014, 0.76)), format=ScalarFormatter(False))
         bar.set_label(label(title, 60), fontsize=9)
         bar.ax.tick_params(labelsize=9, length=0)
         bar.ax.spines[:].set_visible(False)
-    _mark_buses(axes, result, layout, size)
+    _mark_buses(axes, marks, layout, size)
     if len(at) <= MOST_NAMED_BUSES:
         _name_buses(axes, layout)
-    figure.legend(loc="lower left", ncols=2, frameon=False, fontsize=9, markerscale=0.7)
+    figure.legend(loc="lower left", ncols=1 + len(marks), frameon=False, fontsize=9, markerscale=0.7)
     return figure
 
 
 def _draw_limits(axes: Axes, points: list[Row], layout: Layout) -> None:
     """A limit that every point shares is a line, and any others are marks at their own buses."""
-    for column in ("v_min_pu", "v_max_pu"):
+    for column in filter(points[0].__contains__, ("v_min_pu", "v_max_pu")):
         marks = {(layout.depth[layout.index[p["bus"]]], p[column]) for p in points if p[column] is not None}
         if len({point[column] for point in points}) > 1:
             axes.plot(*zip(*sorted(marks), strict=True), "_", color=ALARM, markersize=9, label="limit")
@@ -113,7 +131,11 @@ def _draw_limits(axes: Axes, points: list[Row], layout: Layout) -> None:
 
 
 def voltage_profile(result: Record, layout: Layout) -> Figure:
-    points = [point for point in facts.limited_points(result) if point["bus"] in layout.index]
+    return profile_of(facts.limited_points(result), layout)
+
+
+def profile_of(points: list[Row], layout: Layout) -> Figure:
+    points = [point for point in points if point["bus"] in layout.index]
     if not points:
         return canvas.empty("This result has no voltages.")
     figure, (axes,) = canvas.panels(3.8)

@@ -2,36 +2,22 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-from matplotlib.figure import Figure
-
 from feeder3ph.report import facts, history_figure, market_figures, network_figures, page
 from feeder3ph.report.layout import Layout
+from feeder3ph.report.map_section import map_section
 from feeder3ph.report.page import folded, paragraph, picture, section, table
-from feeder3ph.report.wording import counted, fixed, shortened
+from feeder3ph.report.wording import fixed
 from feeder3ph.results.record import Record
 
 LOOSENED = "These voltages belong to the nearest dispatch, which needs the limits loosened. They are not a solution."
 
 
-def _readouts(result: Record, layout: Layout, drawn: Figure) -> str:
-    """A clear layer over a map that has been drawn, which gives a bus's figures when the pointer rests on it."""
-    points, unit = facts.grouped(facts.limited_points(result), "bus"), result._objective.price_unit
-    width, height = drawn.bbox.size
-    spots = drawn.axes[0].transData.transform(np.c_[layout.positions.real, layout.positions.imag])
-    lines: dict[tuple[int, int], list[str]] = {}
-    for name, bus in layout.index.items():
-        here = lines.setdefault((round(spots[bus, 0]), round(height - spots[bus, 1])), [])
-        here.append(f"Bus {shortened(name)}")
-        for point in points.get(name, []):
-            price = "" if point["price_p"] is None else f", {fixed(point['price_p'], 4)} {unit}"
-            here.append(f"{facts.phase_of(point)}: {fixed(point['v_pu'], 4)} pu{price}")
-    radius, newline = 9 if len(lines) < 300 else 4, "\n"
-    circles = (
-        f'<circle cx="{x}" cy="{y}" r="{radius}"><title>{newline.join(map(page.text, here))}</title></circle>'
-        for (x, y), here in lines.items()
-    )
-    return f'<svg viewBox="0 0 {width:g} {height:g}" aria-hidden="true">{"".join(circles)}</svg>'
+def _readouts(result: Record) -> dict[str, list[str]]:
+    lines: dict[str, list[str]] = {}
+    for point in facts.limited_points(result):
+        price = "" if point["price_p"] is None else f", {fixed(point['price_p'], 4)} {result._objective.price_unit}"
+        lines.setdefault(point["bus"], []).append(f"{facts.phase_of(point)}: {fixed(point['v_pu'], 4)} pu{price}")
+    return lines
 
 
 def _map(result: Record, layout: Layout) -> str:
@@ -45,19 +31,8 @@ def _map(result: Record, layout: Layout) -> str:
     else:
         views["Voltage" if voltages else "Buses"] = "voltage", None
     figures = {title: network_figures.feeder_map(result, layout, *view) for title, view in views.items()}
-    tabs = page.tabs("map", {title: picture(figure, f"Feeder map: {title}") for title, figure in figures.items()})
-    guessed = int((~np.isfinite(layout.given)).sum())
-    placed = f"at the file's coordinates, but for {guessed:,} placed by their neighbours"
-    how = "drawn as a tree" if not layout.is_map else placed if guessed else "at the file's coordinates"
-    return section(
-        "Feeder map",
-        paragraph(
-            f"{counted(len(layout.index), 'bus')}, {how}. Point at one for its figures. "
-            "Grey ones lack the phase, or have no voltage limits, as above the meter."
-        ),
-        paragraph(LOOSENED) if voltages and result.cost is None else "",
-        f'<div class="map">{tabs}{_readouts(result, layout, next(iter(figures.values())))}</div>',
-    )
+    grey = "Grey ones lack the phase, or have no voltage limits, as above the meter."
+    return map_section(layout, figures, _readouts(result), grey, LOOSENED if voltages and result.cost is None else "")
 
 
 def _market(result: Record) -> Iterator[str]:

@@ -5,7 +5,7 @@ import textwrap
 from feeder3ph.report import facts
 from feeder3ph.report.facts import Fact, Listing
 from feeder3ph.report.wording import printable
-from feeder3ph.results.record import Record
+from feeder3ph.results.record import Record, Tabled
 
 WIDTH = 100
 MOST_ROWS = 12  # of one table
@@ -16,20 +16,20 @@ def _wrapped(text: str, first: str = "") -> list[str]:
     return textwrap.wrap(printable(text), WIDTH, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False)
 
 
-def _facts(listed: list[Fact]) -> list[str]:
+def fact_lines(listed: list[Fact]) -> list[str]:
     return [f"  {label:<12} {value}" + (f"  ({remark})" if remark else "") for label, value, remark in listed]
 
 
-def _table(title: str, listing: Listing, file: str) -> list[str]:
+def table_lines(title: str, listing: Listing, file: str, most: int = MOST_ROWS) -> list[str]:
     if not listing.rows:
         return []
-    shown = [listing.header, *listing.rows[:MOST_ROWS]]
+    shown = [listing.header, *listing.rows[:most]]
     widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
     lines = [title]
     for row in shown:
         cells = (cell.ljust(widths[k]) if k < listing.names else cell.rjust(widths[k]) for k, cell in enumerate(row))
         lines.append("  " + "  ".join(cells))
-    if (more := len(listing.rows) - MOST_ROWS) > 0:
+    if (more := len(listing.rows) - most) > 0:
         lines.append(f"  ... and {more:,} more, in the table `{file}`")
     return lines
 
@@ -37,18 +37,23 @@ def _table(title: str, listing: Listing, file: str) -> list[str]:
 def summary(result: Record) -> str:
     """The verdict first, then what an engineer asks next. No final newline."""
     each_phase = len(result._table("dispatch")["der"]) <= MOST_ROWS
-    binding = _table("Binding network limits", facts.binding(result), "binding")
+    binding = table_lines("Binding network limits", facts.binding(result), "binding")
     # Without multipliers the table is empty whether or not a limit binds.
     if not binding and any(price is not None for price in result._table("nodes")["price_p"]):
         binding = ["No network limit binds."]
     blocks = [
-        [f"{result.status.upper()}  {result.feeder}".rstrip(), *_wrapped(result.message)],
-        _facts(facts.headline(result)),
-        _table("Limits that were not met", facts.violations(result), "violations"),
+        fact_lines(facts.headline(result)),
+        table_lines("Limits that were not met", facts.violations(result), "violations"),
         binding,
-        _table(f"Dispatch: {facts.dispatch_total(result)}", facts.dispatch(result, each_phase), "dispatch"),
-        _table("Settlement", facts.accounts(result, by_role=True), "settlement"),
-        _facts(facts.checks(result)),
-        [line for warning in result.warnings for line in _wrapped(warning, "Warning: ")],
+        table_lines(f"Dispatch: {facts.dispatch_total(result)}", facts.dispatch(result, each_phase), "dispatch"),
+        table_lines("Settlement", facts.accounts(result, by_role=True), "settlement"),
+        fact_lines(facts.checks(result)),
     ]
-    return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)
+    return framed(result, blocks)
+
+
+def framed(result: Tabled, blocks: list[list[str]]) -> str:
+    """Blocks of lines, between a result's verdict and its warnings."""
+    verdict = [f"{result.status.upper()}  {result.feeder}".rstrip(), *_wrapped(result.message)]
+    warnings = [line for warning in result.warnings for line in _wrapped(warning, "Warning: ")]
+    return "\n\n".join("\n".join(map(printable, block)) for block in (verdict, *blocks, warnings) if block)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from feeder3ph.study.objectives import COST, OBJECTIVES, Objective
 from feeder3ph.support.progress import Progress
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
+# What shows the result.json of anything but a solve to be ours.
+MARK = {"program": "feeder3ph"}
 PRICES = (
     "price_p",
     "price_q",
@@ -44,6 +46,8 @@ COLUMNS: dict[str, tuple[str, ...]] = {
 }
 # Every other column holds numbers.
 TEXT_COLUMNS = {"der", "bus", "kind", "name", "side", "unit", "participant", "role", "stage", "from_bus", "to_bus"}
+TEXT_COLUMNS |= {"where", "element", "basis"}
+FLAG_COLUMNS = {"rejected", "pmu", "observed"}
 
 # A table is held by column, as plain Python values. None is a value that does not exist.
 Table = Mapping[str, list[Any]]
@@ -60,18 +64,41 @@ def table(name: str, rows: list[Any]) -> Table:
     return {column: plain([row[k] for row in rows]) for k, column in enumerate(COLUMNS[name])}
 
 
-def _frame(name: str) -> Any:
-    def frame(self: Record) -> pd.DataFrame:
+def frame(name: str) -> Any:
+    def build(self: Tabled) -> pd.DataFrame:
         import pandas as pd
 
-        found = pd.DataFrame(dict(self._table(name)), columns=COLUMNS[name])
+        found = pd.DataFrame(dict(self._table(name)), columns=self._columns[name])
         return found.astype({column: float for column in found if found[column].isna().all() and len(found)})
 
-    return property(frame, doc=f"The table `{name}`, as a new pandas frame.")
+    return property(build, doc=f"The table `{name}`, as a new pandas frame.")
+
+
+class Tabled:
+    """What every kind of result has, and so what the summary, the map and the folder can rely on."""
+
+    _columns: ClassVar[Mapping[str, tuple[str, ...]]] = COLUMNS
+    _map: ClassVar[str] = "buses"  # the table of the buses' coordinates
+    _tables: Mapping[str, Table]
+    status: str
+    message: str
+    feeder: str
+    seconds: Mapping[str, float]
+    warnings: tuple[str, ...]
+
+    def _table(self, name: str) -> Table:
+        return self._tables.get(name) or {column: [] for column in self._columns[name]}
+
+    def _rows(self, name: str) -> list[dict[str, Any]]:
+        columns = self._table(name)
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def to_dict(self) -> dict[str, Any]:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Record:
+class Record(Tabled):
     status: Literal["optimal", "feasible", "infeasible", "failed"]
     method: str
     cost: float | None = None
@@ -93,26 +120,19 @@ class Record:
     _script: str | None = field(default=None, repr=False)  # the text of dispatch.dss
     _feeder_scripts: frozenset[str] = field(default=frozenset(), repr=False)  # which saving must not replace
 
-    dispatch = _frame("dispatch")
-    nodes = _frame("nodes")
-    pairs = _frame("pairs")
-    binding = _frame("binding")
-    violations = _frame("violations")
-    settlement = _frame("settlement")
-    history = _frame("history")
-    buses = _frame("buses")
-    branches = _frame("branches")
+    dispatch = frame("dispatch")
+    nodes = frame("nodes")
+    pairs = frame("pairs")
+    binding = frame("binding")
+    violations = frame("violations")
+    settlement = frame("settlement")
+    history = frame("history")
+    buses = frame("buses")
+    branches = frame("branches")
 
     @property
     def _objective(self) -> Objective:
         return OBJECTIVES.get(self.objective, COST)
-
-    def _table(self, name: str) -> Table:
-        return self._tables.get(name) or {column: [] for column in COLUMNS[name]}
-
-    def _rows(self, name: str) -> list[dict[str, Any]]:
-        columns = self._table(name)
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""

@@ -1,20 +1,24 @@
 """Results as JSON and CSV, and back."""
 
 import csv
+import dataclasses
 import io
 import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin
 
 from feeder3ph.io.text import read_bytes
-from feeder3ph.results.record import COLUMNS, FORMAT, TEXT_COLUMNS, Record, Table
+from feeder3ph.results import metering
+from feeder3ph.results.record import COLUMNS, FLAG_COLUMNS, FORMAT, TEXT_COLUMNS, Table, Tabled
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place, write_text
 
 RESULT_FILE, SCRIPT_FILE = "result.json", "dispatch.dss"
+# An estimate as a study, and the feeder that the study names.
+ESTIMATED_FILES = ESTIMATED_STUDY, ESTIMATED_SCRIPT, ESTIMATED_CASE = "estimated.toml", "estimated.dss", "estimated.m"
 # A result takes about 500 bytes for each node.
 MAX_RESULT_BYTES = 2**30
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
@@ -42,7 +46,7 @@ def _plain(value: Any) -> Any:
     return _plain(value.tolist()) if hasattr(value, "tolist") else value
 
 
-def to_json(result: Record) -> str:
+def to_json(result: Tabled) -> str:
     """Strict ASCII JSON, with a line for each field and for each row of a table."""
     encode, parts = json.JSONEncoder(allow_nan=False).encode, []
     for key, value in _plain(result.to_dict()).items():
@@ -77,31 +81,61 @@ def write_csv(path: Place, columns: Sequence[str], rows: Iterable[Row]) -> None:
 
 
 def _require(values: Iterable[Any], kind: Any, place: str) -> None:
-    if not all(isinstance(value, kind) and not isinstance(value, bool) for value in values):
+    if not all(isinstance(value, kind) and isinstance(value, bool) == (kind is bool) for value in values):
         raise ValueError(f"`{place}` holds the wrong kind of value")
 
 
-def _read_table(name: str, rows: Any) -> Table:
+def _read_table(name: str, rows: Any, names: Sequence[str]) -> Table:
     _require([rows], list, name)
     _require(rows, dict, name)
-    columns = {column: [row.get(column) for row in rows] for column in COLUMNS[name]}
+    columns = {column: [row.get(column) for row in rows] for column in names}
     for column, values in columns.items():
         known = (value for value in values if value is not None)
-        _require(known, str if column in TEXT_COLUMNS else _NUMBER, f"{name}.{column}")
+        _require(
+            known, str if column in TEXT_COLUMNS else bool if column in FLAG_COLUMNS else _NUMBER, f"{name}.{column}"
+        )
     return columns
 
 
-def _from_dict(content: dict[str, Any], script: str | None) -> dict[str, Any]:
-    fields = {name: content[name] for name in _FIELDS if content.get(name) is not None}
+def _checked(content: dict[str, Any], kinds: Mapping[str, Any], columns: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+    """The fields of these `kinds`, of which a list holds text, and the tables."""
+    fields = {name: content[name] for name in kinds if content.get(name) is not None}
     for name, value in fields.items():
-        _require([value], _FIELDS[name], name)
+        _require([value], kinds[name], name)
+        if kinds[name] is list:
+            _require(value, str, name)
+            fields[name] = tuple(value)
     if fields.get("status") not in _STATUSES or "method" not in fields:
         raise ValueError("it lacks a known `status` or a `method`")
-    fields["warnings"] = tuple(fields.get("warnings", ()))
-    _require(fields["warnings"], str, "warnings")
     _require(fields.get("seconds", {}).values(), _NUMBER, "seconds")
-    tables = {name: _read_table(name, content[name]) for name in COLUMNS if content.get(name) is not None}
-    return fields | {"_tables": tables, "_script": script if "cost" in fields else None}
+    present = (name for name in columns if content.get(name) is not None)
+    return fields | {"_tables": {name: _read_table(name, content[name], columns[name]) for name in present}}
+
+
+def _from_dict(content: dict[str, Any], script: str | None) -> dict[str, Any]:
+    fields = _checked(content, _FIELDS, COLUMNS)
+    return fields | {"_script": script if "cost" in fields else None}
+
+
+def _json_kind(annotation: Any) -> Any:
+    if container := {tuple: list, Mapping: dict}.get(get_origin(annotation)):
+        return container
+    options = (annotation, *get_args(annotation))
+    return _NUMBER if float in options else int if int in options else str
+
+
+def _metering_fields(content: dict[str, Any], record: type[metering.MeteringRecord], file: Path) -> dict[str, Any]:
+    kinds = {each.name: _json_kind(each.type) for each in dataclasses.fields(record) if not each.name.startswith("_")}
+    fields = _checked(content, kinds | {"files": list}, record._columns)
+    listed = fields.pop("files", ())
+    texts = {name: _beside(file, name) for name in ESTIMATED_FILES if name in listed}
+    return fields | {"_files": {name: text for name, text in texts.items() if text is not None}}
+
+
+def _beside(file: Path, name: str) -> str | None:
+    """A file that was saved with this one. Without it, saving the result over itself would delete it."""
+    path = file.with_name(name)
+    return read_bytes(path).decode("utf-8", "surrogateescape") if file.name == RESULT_FILE and path.is_file() else None
 
 
 def read_json(file: Path) -> dict[str, Any]:
@@ -122,18 +156,18 @@ def _damaged(file: Path, cause: object) -> InputError:
     return InputError(f"{file}: this is not a feeder3ph result, or it is damaged: {cause}.")
 
 
-def read_fields(path: Place) -> dict[str, Any]:
-    """The fields of the record in a `result.json`, or in the folder that holds one."""
+def read_fields(path: Place) -> tuple[str | None, dict[str, Any]]:
+    """The kind and the fields of the record in a `result.json`, or in the folder with one. A solve has no kind."""
     file = Path(path)
     try:
         file = file / RESULT_FILE if file.is_dir() else file
         file.stat()
         content = read_json(file)
+        for record in metering.EstimateRecord, metering.PlacementRecord:
+            if (content["format"], content.get("kind")) == (metering.FORMAT, record.kind):
+                return record.kind, _metering_fields(content, record, file)
         if content["format"] == FORMAT:
-            # Without its script, saving this result over itself would delete dispatch.dss.
-            beside = file.with_name(SCRIPT_FILE)
-            kept = file.name == RESULT_FILE and beside.is_file()
-            return _from_dict(content, read_bytes(beside).decode("utf-8", "surrogateescape") if kept else None)
+            return None, _from_dict(content, _beside(file, SCRIPT_FILE))
     except OSError as error:
         raise InputError(f"{error.filename or file}: cannot be read: {error.strerror or error}.") from error
     except InputError:

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Literal
 
-from feeder3ph.report import facts, history_figure, market_figures, network_figures, sweep_figures
+from feeder3ph.report import day_figures, facts, history_figure, market_figures, network_figures, sweep_figures
 from feeder3ph.report.layout import Layout
+from feeder3ph.results.day import DayRecord
 from feeder3ph.study.objectives import OBJECTIVES
 from feeder3ph.support.errors import InputError
 
@@ -20,6 +21,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "convergence",
+    "day_controls",
+    "day_energy",
+    "day_power",
+    "day_prices",
+    "day_voltages",
     "dispatch",
     "feeder_map",
     "price_components",
@@ -35,6 +41,18 @@ def _require(name: str, value: object, choices: list[str]) -> None:
         raise InputError(f"`{name}` is {value!r}, which is not among: {', '.join(choices) or '(none)'}.")
 
 
+def _moment(result: Result) -> Result:
+    if isinstance(result, DayRecord):
+        raise InputError("this plot shows one moment; give it `result.at(step)`, or use the plots named day_...")
+    return result
+
+
+def _day(result: Result) -> DayRecord:
+    if not isinstance(result, DayRecord):
+        raise InputError("this plot shows a horizon, and the result's study has none.")
+    return result
+
+
 def feeder_map(
     result: Result, by: Literal["price", "voltage", "highest voltage"] | None = None, phase: int | str | None = None
 ) -> Figure:
@@ -43,34 +61,59 @@ def feeder_map(
     The default is the price, if the result has prices. A pair of phases is written "1-2".
     """
     _require("by", by, ["price", "voltage", "highest voltage"])
-    _require("phase", phase, list(facts.by_phase(facts.limited_points(result))))
+    _require("phase", phase, list(facts.by_phase(facts.limited_points(_moment(result)))))
     colour = by or ("price" if facts.priced_points(result) else "voltage")
     return network_figures.feeder_map(result, Layout.of(result), colour, phase)
 
 
 def voltage_profile(result: Result) -> Figure:
     """Each limited voltage against its distance from the source, by phase, with the limits."""
-    return network_figures.voltage_profile(result, Layout.of(result))
+    return network_figures.voltage_profile(_moment(result), Layout.of(result))
 
 
 def price_components(result: Result) -> Figure:
     """For each phase, the price of real power at each bus, split into energy, loss, voltage and congestion."""
-    return market_figures.price_components(result)
+    return market_figures.price_components(_moment(result))
 
 
 def dispatch(result: Result) -> Figure:
     """The real and reactive power of the largest DERs, by phase."""
-    return market_figures.dispatch(result)
+    return market_figures.dispatch(_moment(result))
 
 
 def settlement(result: Result) -> Figure:
     """The payment and surplus of the largest participants."""
-    return market_figures.settlement(result)
+    return market_figures.settlement(_moment(result))
 
 
 def convergence(result: Result) -> Figure:
     """The residual, rank ratio, cost and bound, step by step."""
     return history_figure.convergence(result)
+
+
+def day_power(result: Result) -> Figure:
+    """Over a horizon, the power that the grid, the DERs, the stores and the vehicles give and take."""
+    return day_figures.power(_day(result))
+
+
+def day_energy(result: Result) -> Figure:
+    """What the stores hold, and what the vehicles have drawn."""
+    return day_figures.energy(_day(result))
+
+
+def day_voltages(result: Result) -> Figure:
+    """The band of the limited voltages at each step."""
+    return day_figures.voltages(_day(result))
+
+
+def day_prices(result: Result) -> Figure:
+    """The range of the prices at each step, and each bus against the cheapest."""
+    return day_figures.prices(_day(result))
+
+
+def day_controls(result: Result) -> Figure:
+    """The position of each tap and capacitor at each step."""
+    return day_figures.positions(_day(result))
 
 
 def _rows(frame: Any) -> list[facts.Row]:

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from feeder3ph.results.day import DayRecord
 from feeder3ph.results.metering import EstimateRecord, PlacementRecord
 from feeder3ph.results.record import Record
 from feeder3ph.results.stored import read_fields
+from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place
 
 
@@ -16,6 +18,16 @@ class Result(Record):
         from feeder3ph.report.folder import save
 
         save(self, folder)
+
+
+class Schedule(DayRecord, Result):
+    """The `Result` of a study with a horizon. Its tables have a `step`, and its cost and bound are totals."""
+
+    def at(self, step: int) -> Result:
+        """One step, as the result of a snapshot without a bound."""
+        if step not in range(self.horizon["steps"]):
+            raise InputError(f"`step` is {step!r}, and the steps are 0 to {self.horizon['steps'] - 1}.")
+        return Result(**self._step(int(step)))
 
 
 class Estimate(EstimateRecord):
@@ -44,4 +56,4 @@ def load_result(path: Place) -> Any:
     Anything else raises `InputError`.
     """
     kind, fields = read_fields(path)
-    return {None: Result, Estimate.kind: Estimate, Placement.kind: Placement}[kind](**fields)
+    return {None: Result, Schedule.kind: Schedule, Estimate.kind: Estimate, Placement.kind: Placement}[kind](**fields)

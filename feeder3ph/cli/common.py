@@ -37,6 +37,7 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         "--time-limit",
         {"metavar": "S", "type": float, "help": "end a solve after S seconds, with the best that it has verified"},
     ),
+    "online": ("--online", {"action": "store_true", "help": "decide a horizon knowing only the vehicles that arrived"}),
     "seed": ("--seed", {"metavar": "N", "type": int, "help": f"of the random restarts; default {Options.seed}"}),
     "global_search": ("--global-search", {"action": "store_true", "help": "add a global search to smooth-rank"}),
     "partition": ("--partition", {"metavar": "NAME", "help": f"what the partitioner minimises: {_one_of(PARTITIONS)}"}),

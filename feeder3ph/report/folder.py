@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
+from feeder3ph.results.day import DayRecord
 from feeder3ph.results.metering import MeteringRecord
 from feeder3ph.results.record import COLUMNS, MARK, Record, Tabled
 from feeder3ph.results.stored import ESTIMATED_FILES, RESULT_FILE, SCRIPT_FILE, read_json, to_csv, to_json
@@ -79,11 +80,17 @@ def _contents(result: Tabled, report: str, scripts: Mapping[str, str]) -> dict[s
 
 
 def save(result: Record, folder: Place) -> None:
-    from feeder3ph.report.result_page import result_report
+    check_folder(folder, names_of(type(result), SCRIPT_FILE))  # before the report is drawn
+    if isinstance(result, DayRecord):
+        from feeder3ph.report.day_page import day_report
 
-    check_folder(folder)  # before the report is drawn
+        report = day_report(result)
+    else:
+        from feeder3ph.report.result_page import result_report
+
+        report = result_report(result)
     scripts = {} if result._script is None else {SCRIPT_FILE: result._script}
-    save_files(_contents(result, result_report(result), scripts), folder, result._feeder_scripts)
+    save_files(_contents(result, report, scripts), folder, result._feeder_scripts)
 
 
 def save_metering(result: MeteringRecord, folder: Place) -> None:

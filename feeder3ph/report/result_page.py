@@ -20,7 +20,7 @@ def _readouts(result: Record) -> dict[str, list[str]]:
     return lines
 
 
-def _map(result: Record, layout: Layout) -> str:
+def feeder_map(result: Record, layout: Layout, when: str = "") -> str:
     phases = list(facts.by_phase(facts.priced_points(result)))
     views: dict[str, tuple[str, str | None]] = {"Price": ("price", None)} if phases else {}
     if len(phases) > 1:
@@ -31,7 +31,7 @@ def _map(result: Record, layout: Layout) -> str:
     else:
         views["Voltage" if voltages else "Buses"] = "voltage", None
     figures = {title: network_figures.feeder_map(result, layout, *view) for title, view in views.items()}
-    grey = "Grey ones lack the phase, or have no voltage limits, as above the meter."
+    grey = when + "Grey ones lack the phase, or have no voltage limits, as above the meter."
     return map_section(layout, figures, _readouts(result), grey, LOOSENED if voltages and result.cost is None else "")
 
 
@@ -75,7 +75,7 @@ def _sections(result: Record) -> Iterator[str]:
     if result.warnings:
         yield section("Warnings", page.bullets(result.warnings))
     if layout.index:
-        yield _map(result, layout)
+        yield feeder_map(result, layout)
     if facts.limited_points(result):
         yield section(
             "Voltage profile",

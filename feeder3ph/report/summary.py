@@ -2,13 +2,14 @@
 
 import textwrap
 
-from feeder3ph.report import facts
+from feeder3ph.report import day_facts, facts
 from feeder3ph.report.facts import Fact, Listing
 from feeder3ph.report.wording import printable
+from feeder3ph.results.day import DayRecord
 from feeder3ph.results.record import Record, Tabled
 
 WIDTH = 100
-MOST_ROWS = 12  # of one table
+MOST_ROWS, MOST_STEPS = 12, 24  # of one table, and of a schedule
 
 
 def _wrapped(text: str, first: str = "") -> list[str]:
@@ -36,6 +37,8 @@ def table_lines(title: str, listing: Listing, file: str, most: int = MOST_ROWS) 
 
 def summary(result: Record) -> str:
     """The verdict first, then what an engineer asks next. No final newline."""
+    if isinstance(result, DayRecord):
+        return _of_day(result)
     each_phase = len(result._table("dispatch")["der"]) <= MOST_ROWS
     binding = table_lines("Binding network limits", facts.binding(result), "binding")
     # Without multipliers the table is empty whether or not a limit binds.
@@ -47,6 +50,20 @@ def summary(result: Record) -> str:
         binding,
         table_lines(f"Dispatch: {facts.dispatch_total(result)}", facts.dispatch(result, each_phase), "dispatch"),
         table_lines("Settlement", facts.accounts(result, by_role=True), "settlement"),
+        fact_lines(facts.checks(result)),
+    ]
+    return framed(result, blocks)
+
+
+def _of_day(result: DayRecord) -> str:
+    blocks = [
+        fact_lines(day_facts.headline(result)),
+        table_lines("Limits that were not met", day_facts.violations(result), "violations"),
+        table_lines("Binding network limits", day_facts.binding(result), "binding"),
+        table_lines("Schedule, in kW given to the feeder", day_facts.schedule(result), "steps", MOST_STEPS),
+        table_lines("Stores and vehicles", day_facts.devices(result), "energy"),
+        table_lines("Taps and capacitors", day_facts.controls(result), "controls"),
+        table_lines("Settlement", day_facts.accounts(result, by_role=True), "accounts"),
         fact_lines(facts.checks(result)),
     ]
     return framed(result, blocks)

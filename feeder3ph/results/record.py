@@ -46,7 +46,7 @@ COLUMNS: dict[str, tuple[str, ...]] = {
 }
 # Every other column holds numbers.
 TEXT_COLUMNS = {"der", "bus", "kind", "name", "side", "unit", "participant", "role", "stage", "from_bus", "to_bus"}
-TEXT_COLUMNS |= {"where", "element", "basis"}
+TEXT_COLUMNS |= {"where", "element", "basis", "time"}
 FLAG_COLUMNS = {"rejected", "pmu", "observed"}
 
 # A table is held by column, as plain Python values. None is a value that does not exist.

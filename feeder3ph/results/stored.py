@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from feeder3ph.io.text import read_bytes
-from feeder3ph.results import metering
+from feeder3ph.results import day, metering
 from feeder3ph.results.record import COLUMNS, FLAG_COLUMNS, FORMAT, TEXT_COLUMNS, Table, Tabled
+from feeder3ph.study.profiles import MOST_STEPS
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place, write_text
 
@@ -117,6 +118,23 @@ def _from_dict(content: dict[str, Any], script: str | None) -> dict[str, Any]:
     return fields | {"_script": script if "cost" in fields else None}
 
 
+def _day_fields(content: dict[str, Any], script: str | None) -> dict[str, Any]:
+    fields = _checked(content, _FIELDS | {"horizon": dict}, day.DAY_COLUMNS)
+    steps, minutes, start = (fields.get("horizon", {}).get(name) for name in ("steps", "minutes", "start"))
+    _require([steps], int, "horizon.steps")
+    _require([minutes, start], _NUMBER, "horizon")
+    if not (0 < steps <= MOST_STEPS and minutes > 0):
+        raise ValueError("its `horizon` has no steps, or too many")
+    for name, table in fields["_tables"].items():
+        numbers = table["step"] if name != "history" and "step" in table else []
+        _require(numbers, int, f"{name}.step")
+        if numbers != sorted(numbers) or not set(numbers) <= set(range(steps)):
+            raise ValueError(f"the steps of `{name}` are out of order, or beyond the horizon")
+        if name in ("steps", "energy") and numbers != sorted([*range(steps)] * (len(numbers) // steps)):
+            raise ValueError(f"`{name}` lacks some steps")
+    return fields | {"_script": script if "cost" in fields else None}
+
+
 def _json_kind(annotation: Any) -> Any:
     if container := {tuple: list, Mapping: dict}.get(get_origin(annotation)):
         return container
@@ -166,6 +184,8 @@ def read_fields(path: Place) -> tuple[str | None, dict[str, Any]]:
         for record in metering.EstimateRecord, metering.PlacementRecord:
             if (content["format"], content.get("kind")) == (metering.FORMAT, record.kind):
                 return record.kind, _metering_fields(content, record, file)
+        if (content["format"], content.get("kind")) == (day.FORMAT, day.DayRecord.kind):
+            return day.DayRecord.kind, _day_fields(content, _beside(file, SCRIPT_FILE))
         if content["format"] == FORMAT:
             return None, _from_dict(content, _beside(file, SCRIPT_FILE))
     except OSError as error:
@@ -174,4 +194,5 @@ def read_fields(path: Place) -> tuple[str | None, dict[str, Any]]:
         raise
     except ValueError as error:
         raise _damaged(file, error) from error
-    raise InputError(f"{file}: this result has format {content['format']!r}, and this feeder3ph reads only {FORMAT}.")
+    what = f"format {content['format']!r}" + f" and is of the kind {content.get('kind')!r}" * ("kind" in content)
+    raise InputError(f"{file}: this result has {what}, which this feeder3ph cannot read.")

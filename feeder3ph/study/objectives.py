@@ -11,6 +11,11 @@ class Objective(NamedTuple):
     q_price_unit: str
     priced: bool  # whether it is money, so that participants need prices and have a settlement
 
+    @property
+    def total_unit(self) -> str:
+        """Over a horizon."""
+        return "$" if self.priced else "kWh"
+
 
 COST = Objective("cost", "Cost", "$/h", "$/kWh", "$/kvarh", priced=True)
 LOSSES = Objective("losses", "Losses", "kW", "kW/kW", "kW/kvar", priced=False)

@@ -44,6 +44,7 @@ class Options:
     global_search: bool = False
     partition: str = PARTITIONS[0]
     max_rounds: int = 300  # of ADMM
+    online: bool = False  # over a horizon, decide each step knowing only the vehicles that have arrived
 
     def __post_init__(self) -> None:
         faults = []
@@ -68,6 +69,13 @@ class Options:
     @property
     def target_gap(self) -> float:
         return DEFAULT_GAP if self.gap is None else self.gap
+
+
+def refuse_misfits(options: Options, has_horizon: bool) -> None:
+    if options.online and not has_horizon:
+        raise InputError("online: decides a horizon step by step, and this study has none; add a [horizon]")
+    if has_horizon and not options.polish:
+        raise InputError("polish: a horizon is always polished, since its bound needs the optimum's prices")
 
 
 def options_of(keywords: dict[str, Any]) -> Options:

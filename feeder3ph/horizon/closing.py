@@ -1,0 +1,175 @@
+"""From a first plan to the best schedule and the bound that the gap asks for, or to a proof that there is none.
+
+The gap has two parts. What the steps' relaxations give away is closed step by step, as in a snapshot. What whole values
+cost is closed by Benders' method: every set of tolls gives each step a cut, and the fleet's mixed-integer program over
+all the cuts so far gives a bound, and the next choice to try.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from feeder3ph.certify.closing import PURSUIT_SECONDS
+from feeder3ph.certify.incumbent import SMALLEST_COST
+from feeder3ph.horizon import proof
+from feeder3ph.horizon.planning import MET, Plan, optimise
+from feeder3ph.horizon.proof import Cuts
+from feeder3ph.horizon.rounding import held_at, rounded
+from feeder3ph.horizon.steps import Steps
+from feeder3ph.result import Result
+from feeder3ph.solvers.milp import Mixed
+from feeder3ph.solvers.quadratic import Writer
+from feeder3ph.study.options import DEFAULT_METHOD
+from feeder3ph.support.arrays import Reals
+from feeder3ph.support.deadline import Deadline
+
+# Without --gap: how many steps are closed, and how many cuts Benders' method may have in all.
+DEFAULT_STEPS, DEFAULT_CUTS = 6, 40
+NODES = 2000  # of each mixed-integer program
+# Of the gap asked for: what may be used in all, and what the steps get if the rest alone is too much.
+TARGET_SHARE, STEPS_SHARE = 0.95, 0.3
+# A sum that proves infeasibility must be this far above zero, as a share of its terms.
+CLEARLY = 1e-9
+
+
+def water_level(slacks: Reals, room: float) -> float:
+    """The most that each may keep, so that together they keep no more than `room`."""
+    rising = np.sort(slacks.clip(0, room))
+    return float(((room - np.r_[0, np.cumsum(rising)[:-1]]) / np.arange(len(rising), 0, -1)).max())
+
+
+class Search:
+    """Collective throughout. Costs are in the objective's unit, summed over the steps."""
+
+    def __init__(self, steps: Steps, relaxed: Plan, first: Plan | None) -> None:
+        """`first` is the plan that rounding made of `relaxed`."""
+        self.steps, self.relaxed, self.best = steps, relaxed, first if first and first.feasible else None
+        self.bound, self.notes = -np.inf, list[str]()
+        self.bad_steps: list[int] = []  # at which no dispatch at all meets the limits
+        self.bad_devices: list[str] = []  # whose needs the other steps cannot meet
+        self._asked = steps.options.gap is not None
+        self._patience = (
+            Deadline(PURSUIT_SECONDS) if self._asked and steps.options.time_limit is None else steps.deadline
+        )
+
+    @property
+    def allowed(self) -> float:
+        cost = abs((self.best or self.relaxed).cost)
+        return self.steps.options.target_gap * max(cost, SMALLEST_COST * self.relaxed.unit * len(self.relaxed.costs))
+
+    @property
+    def wants_more(self) -> bool:
+        wide = self.bound < np.inf and (self.best is None or self.best.cost - self.bound > self.allowed)
+        return wide and not self.steps.ranks.any(self._patience.passed)
+
+    def _raise(self, bound: float) -> None:
+        self.bound, hours = max(self.bound, float(bound)), self.steps.day.hours
+        self.steps.journal.note(
+            "bound", cost=self.best.cost * hours if self.best else None, lower_bound=self.bound * hours
+        )
+
+    def _offer(self, plan: Plan | None) -> None:
+        if plan and plan.feasible and (self.best is None or plan.cost < self.best.cost - 1e-3 * self.allowed):
+            self.best = plan
+
+    def run(self) -> None:
+        steps, relaxed = self.steps, self.relaxed
+        if not relaxed.feasible:
+            return self._refute()
+        cuts, devices = proof.cuts_at(steps, relaxed), float(proof.devices_bounds(steps, relaxed).sum())
+        self._raise(cuts.bounds.sum() + devices)
+        other_method = steps.options.method != DEFAULT_METHOD
+        if self.wants_more or other_method:
+            rest = self.best.cost - cuts.at_plan.sum() - devices if self.best else 0.0
+            room = max(TARGET_SHARE * self.allowed - rest, 0.0)
+            cuts, found = self._refine(cuts, room, other_method)
+            self._raise(cuts.bounds.sum() + devices)
+            self._restart(cuts, found)
+        if self.wants_more:
+            self._benders([cuts])
+        if self.best and self.best.cost - self.bound > self.allowed and not steps.late():
+            spent = steps.ranks.any(self._patience.passed)
+            self.notes += ["Closing the gap stopped after a small effort; --gap goes on with it."] * (not self._asked)
+            self.notes += [f"Closing the gap stopped after {PURSUIT_SECONDS:.0f} s; --time-limit allows more."] * spent
+
+    def _refine(self, cuts: Cuts, room: float, every: bool = False) -> tuple[Cuts, dict[int, Result]]:
+        """Without --gap, only where a few steps hold enough of the gap to close it."""
+        slacks, fleet = cuts.at_plan - cuts.bounds, self.relaxed.fleet
+        if self._asked or every:
+            level = water_level(slacks, room if room > STEPS_SHARE * self.allowed / 3 else STEPS_SHARE * self.allowed)
+            chosen = np.flatnonzero((slacks > level) | every)
+        else:
+            worst, level = np.argsort(-slacks, kind="stable"), 0.0
+            if (spare := room - slacks[worst[DEFAULT_STEPS:]].sum()) > 0 and not self.steps.day.whole.controls:
+                level = water_level(slacks[worst[:DEFAULT_STEPS]], spare)
+            chosen = np.sort(worst[:DEFAULT_STEPS][(slacks[worst[:DEFAULT_STEPS]] > level) & (level > 0)])
+        return proof.refined(self.steps, fleet, cuts, chosen.tolist(), level, self._patience)
+
+    def _restart(self, cuts: Cuts, found: dict[int, Result]) -> None:
+        """Where a snapshot has found a better local optimum, the plan is made again from there."""
+        steps, least = self.steps, 0.1 * self.allowed / len(cuts.bounds)
+        better = {k: r for k, r in found.items() if r.cost is not None and r.cost < cuts.at_plan[k] - least}
+        if not better or steps.day.whole.controls or not self.wants_more:
+            return
+
+        def start(number: int) -> None:
+            step, rows = steps.held[number], better[number]._table("dispatch")
+            step.start(np.array(rows["p_kw"]) + 1j * np.array(rows["q_kvar"]), step.point.positions)
+
+        steps.each(better, start)
+        if (plan := optimise(steps, self.relaxed.fleet)) and plan.feasible:
+            self._offer(rounded(steps, plan))
+
+    def _benders(self, known: list[Cuts]) -> None:
+        steps, fleet, tried = self.steps, self.relaxed.fleet, set[bytes]()
+        whole = fleet.problem.whole & (fleet.owner >= 0)
+        if not (whole & ~fleet.modes).any() and not fleet.both_ways(self.relaxed.proposal.x).any():
+            return
+        while self.wants_more and (self._asked or (len(known) + 1) * len(fleet.window) <= DEFAULT_CUTS):
+            found = steps.ranks.from_first(lambda: self._choose(known))
+            if found.bound < np.inf or self.best is None:
+                self._raise(found.bound * self.relaxed.unit)
+            if found.bound == np.inf:
+                self.bad_devices = [steps.day.devices.each[k].name for k in np.unique(fleet.owner[whole]).tolist()]
+            if found.x is None or not self.wants_more or (key := found.x[: len(whole)][whole].tobytes()) in tried:
+                return
+            tried.add(key)
+            x = np.where(fleet.owner >= 0, found.x[: len(whole)], (self.best or self.relaxed).proposal.x)
+            if (plan := held_at(steps, fleet, x, fleet.modes)) is None:
+                return
+            self._offer(plan)
+            cuts = proof.cuts_at(steps, plan, 1.0 * (plan.excess <= MET))
+            known.append(self._refine(cuts, 0.0)[0] if self._asked and plan.feasible else cuts)
+
+    def _choose(self, known: list[Cuts]) -> Mixed:
+        fleet, unit, writer = self.relaxed.fleet, self.relaxed.unit, Writer()
+        problem, count = fleet.problem, len(fleet.window)
+        x, _ = writer.include(replace(problem, cost=problem.cost / unit, whole=problem.whole & (fleet.owner >= 0)))
+        costs, links = writer.variables(count, cost=1.0), fleet.links.tocoo()
+        for cuts in known:
+            size = unit * cuts.weights + np.bincount(fleet.step, abs(cuts.tolls) * fleet.width_kw, count) + 1e-12 * unit
+            least = cuts.bounds - np.bincount(fleet.step, fleet.on_power(cuts.tolls)[1], count)
+            rows = writer.rows(count, np.where(least < np.inf, least / size, -np.inf))
+            writer.put(rows, costs, cuts.weights * unit / size)
+            weights = (cuts.tolls * fleet.width_kw / size[fleet.step])[links.row] * links.data
+            writer.put(rows[fleet.step[links.row]], x[links.col], weights)
+        return writer.build().mixed(self._patience.share(0.5), 0.02 * self.steps.options.target_gap, NODES)
+
+    def _refute(self) -> None:
+        """The multipliers of a plan that breaks limits weigh the steps against the devices' needs."""
+        steps, plan = self.steps, self.relaxed
+        cuts, devices = proof.cuts_at(steps, plan, 0.0), proof.devices_bounds(steps, plan, 0.0)
+
+        def proved() -> bool:
+            terms = np.r_[cuts.bounds, devices]
+            return bool((terms == np.inf).any() or terms.sum() > CLEARLY * abs(terms).sum())
+
+        if not proved() and not steps.late():
+            worst = np.argsort(-plan.excess, kind="stable")[: None if self._asked else DEFAULT_STEPS]
+            room = max(float(cuts.at_plan.sum() + devices.sum()), plan.unit) / len(worst) / 100
+            broken = np.sort(worst[plan.excess[worst] > MET]).tolist()
+            cuts = proof.refined(steps, plan.fleet, cuts, broken, room, self._patience)[0]
+        if proved():
+            self.bound, self.bad_steps = np.inf, np.flatnonzero(cuts.bounds == np.inf).tolist()
+            needy = [k for k in np.argsort(-devices, kind="stable").tolist() if devices[k] > 1e-3 * abs(devices).max()]
+            self.bad_devices = [steps.day.devices.each[k].name for k in needy or np.flatnonzero(devices).tolist()]

@@ -1,0 +1,158 @@
+"""A lower bound for the whole horizon, from any tolls λ on the devices' power p.
+
+    Σ cost_t + wear  =  Σ (cost_t + λ_t · p_t)  +  (wear - λ · p)  ≥  Σ B_t(λ)  +  the least of the last term
+
+Each B_t is the bound of an ordinary snapshot, in which the devices are DERs at the price λ. The last term falls apart
+into a small program for each device. With the costs weighted by zero, a sum above zero proves that no schedule exists.
+A step's bound holds over every position of the controls, so `max_moves` adds nothing to it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from feeder3ph.certify.incumbent import SMALLEST_COST, Incumbent
+from feeder3ph.formulation.forms import formulate
+from feeder3ph.horizon.fleet import Fleet
+from feeder3ph.horizon.planning import Plan
+from feeder3ph.horizon.steps import Steps
+from feeder3ph.methods.job import Job
+from feeder3ph.pipeline import MEMORY_LIMIT_BYTES, Pipeline, solver_named
+from feeder3ph.relaxation.geometry import Geometry
+from feeder3ph.result import Result
+from feeder3ph.solvers.quadratic import Problem
+from feeder3ph.study.case import Case, Tolls
+from feeder3ph.study.options import Options
+from feeder3ph.support.arrays import Reals
+from feeder3ph.support.deadline import Deadline
+from feeder3ph.support.ranks import Ranks
+
+# A first bound is solved to this share of the gap that is asked for.
+ACCURACY, FINEST = 1e-2, 1e-8
+DEVICE_GAP, DEVICE_NODES = 1e-7, 2000
+BOTH_WAYS = 1e-4  # a store that charges and discharges this much at once has a better bound with whole modes
+
+
+class Cuts(NamedTuple):
+    """For each step, weight · its cost + tolls · its links' power ≥ bound, at every point that meets its limits."""
+
+    weights: Reals
+    tolls: Reals  # for each link
+    bounds: Reals
+    at_plan: Reals  # the left side at the plan that the tolls came from
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Share(Options):
+    """A step's options: the effort that the user asked for, towards its own share of the gap."""
+
+    share: float = 0.0
+
+    @property
+    def target_gap(self) -> float:
+        return self.share
+
+
+def can_bound(steps: Steps) -> bool:
+    return steps.frame.layout.memory_bytes() <= MEMORY_LIMIT_BYTES
+
+
+def _tolled(steps: Steps, fleet: Fleet, cuts: Cuts, number: int) -> Case:
+    case, here = steps.day.case(number), fleet.step == number
+    tolls = np.zeros(len(case.offers))
+    tolls[fleet.offer[here]] = cuts.tolls[here]
+    return replace(case, tolls=Tolls(tolls, float(cuts.weights[number])))
+
+
+def _first_bound(steps: Steps, case: Case, number: int, enough: float) -> float:
+    """The plain relaxation's, which stops once it has proved `enough`."""
+    if steps.deadline.passed:
+        return -np.inf
+    model, options, journal = formulate(case), steps.options, steps.aside("bound of step", number)
+    geometry = Geometry(model, steps.frame.layout, Ranks())
+    job = Job(model, geometry, solver_named(options.solver), options, steps.deadline, journal, Incumbent)
+    if job.relaxation.enclosure.empty:
+        return np.inf
+    tolerance = max(ACCURACY * options.target_gap, FINEST)
+    point = job.relaxation.solve(job.request("interior point", tolerance=tolerance, cutoff=enough / model.unit))
+    bound: float | None = point.solution.bound
+    if not point.usable and point.solution.status != "cut off":
+        bound = job.unsolved(point.lifted.problem, point.solution).bound
+    return -np.inf if bound is None else bound * model.unit
+
+
+def has_no_point(steps: Steps, numbers: list[int]) -> bool:
+    """Whether it is proved of one of these steps. Collective."""
+    proofs = steps.each(numbers, lambda k: _first_bound(steps, steps.day.case(k), k, np.inf), "bound of step")
+    return np.inf in proofs
+
+
+def cuts_at(steps: Steps, plan: Plan, weights: Reals | float = 1.0) -> Cuts:
+    """With the plan's multipliers as tolls. Collective."""
+    fleet, tolls, count = plan.fleet, plan.proposal.tolls, len(plan.costs)
+    weights = np.broadcast_to(weights, count)
+    at_plan = weights * plan.costs + np.bincount(fleet.step, tolls * fleet.power_kw(plan.proposal.x), count)
+    cuts = Cuts(weights, tolls, np.zeros(count), at_plan)
+    room = ACCURACY * steps.options.target_gap * abs(plan.cost) / count
+    enough = np.where((plan.proposal.slack < 1e-7) & (weights > 0), at_plan - room, np.inf)
+
+    def bound(number: int) -> float:
+        return _first_bound(steps, _tolled(steps, fleet, cuts, number), number, enough[number])
+
+    return cuts._replace(bounds=np.array(steps.each(fleet.window, bound, "bound of step")))
+
+
+def refined(
+    steps: Steps, fleet: Fleet, cuts: Cuts, chosen: list[int], room: float, deadline: Deadline
+) -> tuple[Cuts, dict[int, Result]]:
+    """The chosen steps solved as snapshots, each until it gives away no more than `room`. Collective."""
+    left = sum(number % steps.ranks.size == steps.ranks.rank for number in chosen)
+
+    def solve(number: int) -> Result:
+        nonlocal left
+        size = max(abs(cuts.at_plan[number]) + room, SMALLEST_COST * steps.held[number].model.unit)
+        limit = max(deadline.left, 1e-3) if deadline.left < np.inf else None
+        options = _Share(**vars(replace(steps.options, time_limit=limit, online=False)), share=room / size)
+        # Most steps need far less than an even share of the time, and leave the rest to the next.
+        mine, left = deadline.share(min(2 / left, 1.0)), left - 1
+        case = _tolled(steps, fleet, cuts, number)
+        found = Pipeline(options, None, Ranks()).solve(case, steps.aside("closing step", number), mine)
+        return replace(found, _tables={"dispatch": found._table("dispatch")})
+
+    results, bounds = dict(zip(chosen, steps.each(chosen, solve, "closing step"), strict=True)), cuts.bounds.copy()
+    for number, result in results.items():
+        proved = np.inf if result.status == "infeasible" else result.lower_bound
+        bounds[number] = max(bounds[number], -np.inf if proved is None else proved)
+    return cuts._replace(bounds=bounds), results
+
+
+def devices_bounds(steps: Steps, plan: Plan, weight: float = 1.0) -> Reals:
+    """For each device, a bound on weight · its wear - tolls · its power, over all that it can do. Collective."""
+    fleet, x, count = plan.fleet, plan.proposal.x, len(steps.day.devices.each)
+    on_variables, constants = fleet.on_power(plan.proposal.tolls)
+    problem = replace(fleet.problem, cost=weight * fleet.problem.cost - on_variables)
+    row_owner = fleet.owner[problem.matrix.indices[problem.matrix.indptr[:-1]]]
+    of_variables, of_rows = problem.bound(plan.proposal.on_rows * (row_owner >= 0))
+
+    def by_device(owner: Reals, terms: Reals) -> Reals:
+        return np.bincount(owner.astype(int) + 1, terms, count + 1)[1:]
+
+    bounds = by_device(fleet.owner, of_variables) + by_device(row_owner, of_rows)
+
+    def whole(store: int) -> float:
+        mine, rows = np.flatnonzero(fleet.owner == store), np.flatnonzero(row_owner == store)
+        ends = problem.lower[mine], problem.upper[mine], problem.whole[mine]
+        limits = problem.matrix[rows][:, mine], problem.low[rows], problem.high[rows]
+        nothing = problem.curvature[:0], problem.circles[:, mine], problem.centres
+        alone = Problem(problem.cost[mine] / plan.unit, *ends, *limits, *nothing)
+        bound = alone.mixed(steps.deadline, DEVICE_GAP, DEVICE_NODES).bound
+        return bound * plan.unit if bound < np.inf else -np.inf
+
+    doubles = [
+        store
+        for store, cells in enumerate(fleet.cells)
+        if np.minimum(x[cells.charging].max(axis=0), x[cells.discharging].max(axis=0)).max() > BOTH_WAYS
+    ]
+    bounds[doubles] = np.maximum(bounds[doubles], steps.each(doubles, whole))
+    return bounds - by_device(fleet.link_owner, constants)

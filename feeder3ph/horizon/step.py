@@ -1,0 +1,319 @@
+"""One step's power flow, and its quadratic model in what the schedule can move.
+
+The equations E(x, s) = 0 decide the state x from the *parameters* s: the power at each port that has an offer, and the
+controls' positions. With S = dx/ds from one factorisation, the cost's gradient is Sᵀ∇f, a limit's slope is ∇c S, and
+the curvature is Sᵀ ∇²L S, for the Lagrangian L at the last multipliers. Its negative part is dropped.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, splu
+
+from feeder3ph.decomposition.areas import lay_out
+from feeder3ph.formulation.forms import formulate
+from feeder3ph.formulation.limits import by_row, kind_count
+from feeder3ph.formulation.model import Model
+from feeder3ph.formulation.program import Kind, Program
+from feeder3ph.formulation.smooth import Basis, Smooth
+from feeder3ph.network.powerflow import PowerFlowError
+from feeder3ph.relaxation import screening
+from feeder3ph.relaxation.geometry import Geometry
+from feeder3ph.study.case import Case
+from feeder3ph.support.arrays import Complexes, Indices, Reals, Sparse
+from feeder3ph.support.ranks import Ranks
+from feeder3ph.support.sparse import imaginary_part, real_part, real_split, same, scaled_rows
+from partition.greedy import Cost
+
+# Of Newton's method, in the areas' coordinates, which are near 1. Rounding may stop it at the second.
+CONVERGED, ROUNDED, MOST_NEWTON_STEPS = 1e-12, 1e-9, 30
+HALVINGS = 12  # of a move that leaves the feeder without a power flow
+LEAST_RATING = 0.1  # of a port, as a share of the mean
+JOINING = 9  # how many limits a step takes on at a time
+# With more parameters than the first, the curvature keeps only its strongest directions, and its diagonal.
+DENSE_PARAMETERS, DIRECTIONS = 150, 24
+
+
+class Frame:
+    """What all steps share: the ports' scales, the areas and their coordinates."""
+
+    def __init__(self, whole: Case, partition: Cost) -> None:
+        own = formulate(whole)
+        ratings = abs(own.draws.shunt)
+        ratings[own.draws.port] += own.draws.rating
+        self.ratings = np.maximum(ratings, LEAST_RATING * own.total_rating / max(len(ratings), 1))
+        self._model = self.model(whole)
+        self.layout = lay_out(own, partition)
+        self._geometry = Geometry(self._model, self.layout, Ranks())
+        self._basis = self._geometry.basis(self._model)
+
+    def model(self, case: Case) -> Model:
+        return formulate(replace(case, ratings=self.ratings))
+
+    def basis(self, model: Model) -> Basis:
+        mine, its = self._model.program, model.program
+        if not all(same(getattr(model.draws, name), getattr(self._model.draws, name)) for name in ("rating", "shunt")):
+            return Geometry(model, self.layout, Ranks()).basis(model)
+        if same(mine.left, its.left) and same(mine.right, its.right):
+            return self._basis
+        return Geometry(model, self.layout, Ranks(), self._geometry.coordinates).basis(model)
+
+
+def limit_keys(program: Program) -> Indices:
+    """(rows, 2): a number for each side of each row, which is the same in every model of the feeder."""
+    return 2 * (program.subject * kind_count() + program.kind)[:, None] + np.arange(2)
+
+
+class Point(NamedTuple):
+    """Where a step stands. Multipliers are in the objective's own unit."""
+
+    variables: Reals
+    positions: Reals
+    keys: Indices  # the limits that have multipliers
+    on_limits: Reals
+    on_offers: Reals  # of the offers' rows
+    on_bounds: Reals
+
+
+class Reached(NamedTuple):
+    """What the power flow says of a move."""
+
+    cost: float
+    excess: float  # the worst over all limits; infinite if there is no power flow that far
+    error: float  # of the quadratic model, in the Lagrangian
+    worst: Indices  # the keys of the limits that are broken most
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    """cost + gradient · s + ½ |factor @ s|² + ½ diagonal · s² + the change in the offers' own cost, in the objective's
+    unit, with s = moves @ (the change in the variables and the positions), and the limits excess + slopes @ s ≤ 0."""
+
+    variables: Reals
+    positions: Reals
+    unit: float
+    cost: float
+    linear: Reals  # the offers' own cost is linear · y + |squares @ y|²
+    squares: Sparse
+    moves: Sparse
+    gradient: Reals
+    factor: Reals
+    diagonal: Reals
+    keys: Indices
+    excess: Reals
+    slopes: Reals
+    offer_rows: tuple[Sparse, Complexes, Reals, Reals, Reals]  # as in a program: D, c₀, low, high and circle
+    first_variable: Indices  # of each offer
+
+
+class Step:
+    def __init__(self, frame: Frame, case: Case) -> None:
+        self.model = model = frame.model(case)
+        self._basis, program = frame.basis(model), model.program
+        self._balances, self._free = 2 * len(model.draws), 2 * self._basis.left.shape[1]
+        self._offer_rows = rows = np.flatnonzero(program.kind == Kind.OFFER)
+        ends = program.constant[rows], program.low[rows], program.high[rows], program.circle[rows]
+        self._offers = program.on_variables[rows], *ends
+        supply = real_part(program.on_variables[: self._balances])
+        supply.eliminate_zeros()
+        self._moved = np.flatnonzero(np.diff(supply.indptr))
+        # Each parameter's whole range is 1.
+        self._reach = np.r_[abs(supply).sum(axis=1)[self._moved], np.diff(case.ranges, axis=0)[0]]
+        moves = sp.block_diag([supply[self._moved], sp.eye_array(len(case.controls))], format="csr")
+        self._moves = scaled_rows(1 / self._reach, moves)
+        self._inputs = [real_split(forms[model.inputs.along]) for forms in (self._basis.left, self._basis.right)]
+        self._curves = []
+        for control, reach in zip(case.controls, model.inputs.reach, strict=True):
+            from scipy.interpolate import CubicSpline
+
+            self._curves.append(CubicSpline(np.arange(control.low, control.high + 1), control.shifts / reach))
+        self.carried = np.zeros(0, int)  # the keys of the limits that the model has had
+        self._rows = np.arange(self._balances)
+        self._smooth = Smooth(model, self._basis, self._rows)
+        self._local: Local | None = None
+
+    def start(self, power_kva: Complexes | None, positions: Reals) -> Reached:
+        """At this dispatch, or idle; and if the feeder cannot carry that, with the offers half and fully on."""
+        model, none = self.model, np.zeros(0)
+        first = model.offers.variables(np.zeros(len(model.case.offers), complex) if power_kva is None else power_kva)
+        for variables in first, np.full(len(first), 0.5), np.ones(len(first)):
+            self.point = Point(variables, positions, np.zeros(0, int), none, np.zeros(len(self._offer_rows)), 0 * first)
+            self._unknowns = self._basis.unknowns(model.state(model.network.voltages, variables), variables)
+            if self._flow(variables, positions):
+                return self._reached(np.inf)
+        raise PowerFlowError("no power flow was found: the load may be more than the feeder can carry")
+
+    def _shifts(self, positions: Reals, derivative: int = 0) -> Complexes:
+        """θ, or a derivative of it, for each input."""
+        each = [curve(position, derivative) for curve, position in zip(self._curves, positions, strict=True)]
+        return np.array(each, complex)[self.model.inputs.owner]
+
+    def _ties(self, positions: Reals) -> Sparse:
+        """The linear equations: the basis's own, and input = θ · driver."""
+        if not self._curves:
+            return self._basis.ties
+        held = self._inputs[0] - scaled_rows(self._shifts(positions), self._inputs[1])
+        return sp.vstack([self._basis.ties, real_part(held), imaginary_part(held)], format="csr")
+
+    def _factors(self, jacobian: Sparse, ties: Sparse) -> SuperLU:
+        return splu(sp.vstack([jacobian[: self._balances, : self._free], ties], format="csc"))
+
+    def _flow(self, variables: Reals, positions: Reals) -> bool:
+        """Newton's method from the present state, which changes only if it converges."""
+        at, ties = np.r_[self._unknowns[: self._free], variables], self._ties(positions)
+        tied_to = np.r_[self._basis.tied_to, np.zeros(2 * len(self.model.inputs))]
+        factors, last = None, np.inf
+        with np.errstate(all="ignore"):
+            for _ in range(MOST_NEWTON_STEPS):
+                residual = np.r_[self._smooth.rows(at)[: self._balances], ties @ at[: self._free] - tied_to]
+                try:
+                    factors = factors or self._factors(self._smooth.jacobian(at), ties)
+                except RuntimeError:
+                    return False
+                change = factors.solve(residual)
+                at[: self._free] -= change
+                length = abs(change).max() / max(abs(at).max(), 1)
+                if length < CONVERGED or last / 2 < length < ROUNDED:
+                    self._unknowns = at
+                    return True
+                if not np.isfinite(length):
+                    break
+                factors, last = (factors if length < last / 5 else None), length
+        return False
+
+    def move(self, point: Point) -> Reached:
+        """Goes there, or as far that way as there is a power flow."""
+        old, whole = self.point, True
+        for _ in range(HALVINGS):
+            if self._flow(point.variables, point.positions):
+                self.point = point
+                break
+            halfway = ((old[k] + point[k]) / 2 for k in (0, 1))
+            point, whole = old._replace(variables=next(halfway), positions=next(halfway)), False
+        reached = self._reached(np.inf)
+        if not whole:
+            return reached._replace(excess=np.inf)
+        local, self._local = self._local, None
+        foretold = local is not None and np.array_equal(local.keys, point.keys)
+        return reached._replace(error=self._error(local, reached.cost)) if local and foretold else reached
+
+    def _reached(self, error: float) -> Reached:
+        model, basis, program = self.model, self._basis, self.model.program
+        z, variables = basis.split(self._unknowns)
+        products = (basis.left @ z) * (basis.right @ z).conj()
+        self._excess = screening.excess(program, program.row_values(products, variables))
+        self._excess[program.kind < Kind.LIMIT] = -np.inf
+        self._cost = program.cost(products, variables) * model.unit
+        worst = int(np.argmax(self._excess))
+        excess = float(self._excess.flat[worst])
+        return Reached(self._cost, max(excess, 0.0), error, limit_keys(program).ravel()[[worst] * (excess > 0)])
+
+    def _places(self, keys: Indices) -> Indices:
+        """Where these keys are among all sides of all rows, flattened. Those that this step lacks are left out."""
+        return np.flatnonzero(np.isin(limit_keys(self.model.program).ravel(), keys) & np.isfinite(self._excess.ravel()))
+
+    def _error(self, local: Local, cost: float) -> float:
+        point = self.point
+        s = local.moves @ np.r_[point.variables - local.variables, point.positions - local.positions]
+        own = [local.linear @ y + ((local.squares @ y) ** 2).sum() for y in (local.variables, point.variables)]
+        curved = (((local.factor @ s) ** 2).sum() + local.diagonal @ s**2) / 2
+        limits = self._excess.flat[self._places(local.keys)] - local.excess - local.slopes @ s
+        return abs(cost - local.cost - local.gradient @ s - curved - own[1] + own[0] + point.on_limits @ limits)
+
+    def multipliers(self) -> Reals:
+        """Of the program's rows, in its units. Those of the balances are left at zero."""
+        point, found = self.point, np.zeros(self._excess.shape)
+        found.flat[self._places(point.keys)] = point.on_limits
+        found[self._offer_rows, 1] = point.on_offers
+        return (found[:, 1] - found[:, 0]) / self.model.unit
+
+    def voltages(self) -> Complexes:
+        return (self._basis.to_state @ self._basis.split(self._unknowns)[0])[: self.model.network.size]
+
+    def _take_on(self, frame: Frame) -> None:
+        """The limits that are nearest to their ends, one from each area and phase."""
+        program = self.model.program
+        margin = by_row(program.kind, lambda limit: limit.polished_margin, 0.0)[:, None]
+        keys, always = limit_keys(program), np.isinf(margin) & np.isfinite(self._excess)
+        badness = np.where(np.isinf(margin), -1.0, self._excess / np.where(margin > 0, margin, 1) + 1).ravel()
+        near = np.flatnonzero(badness > 0)
+        near = near[np.argsort(-badness[near], kind="stable")]
+        label = screening.neighbourhoods(self.model, frame.layout.site_area)[near // 2] * 2 + near % 2
+        first = near[np.sort(np.unique(label, return_index=True)[1])]
+        self.carried = np.union1d(self.carried, np.r_[keys[always], keys.ravel()[first[:JOINING]]])
+
+    def linearise(self, frame: Frame, shared: Indices, damping: float) -> Local:
+        """`shared` are the keys of limits that matter at other steps. `damping` adds that much curvature."""
+        model, point, at, free, count = self.model, self.point, self._unknowns, self._free, self._balances
+        self._take_on(frame)
+        places = self._places(np.r_[self.carried, shared])
+        if len(np.setdiff1d(places // 2, self._rows)):
+            self._rows = np.union1d(self._rows, places // 2)
+            self._smooth = Smooth(model, self._basis, self._rows)
+        jacobian, gradient = self._smooth.jacobian(at), self._smooth.gradient(at)[:free]
+        factors, on_state = self._factors(jacobian, self._ties(point.positions)), jacobian[:, :free]
+
+        ports, owner = len(self._moved), model.inputs.owner
+        pushes = np.zeros((free, len(self._reach)))  # dE/ds
+        pushes[self._moved, np.arange(ports)] = 1
+        drivers, turning = self._inputs[1] @ at[:free], self._shifts(point.positions, 1)
+        held = free - 2 * len(owner) + np.arange(2 * len(owner)).reshape(2, -1)
+        pushes[held, ports + owner] = -(turning * drivers).real, -(turning * drivers).imag
+        response = -factors.solve(pushes * self._reach) if pushes.size else pushes
+
+        on_rows = self.multipliers()[self._rows]
+        on_equations = -factors.solve(gradient + on_rows @ on_state, "T")
+        on_rows[:count] = on_equations[:count]
+        curvature = response.T @ (self._smooth.hessian(at, 1.0, on_rows)[:free, :free] @ response)
+        if len(owner):  # the held inputs are bilinear in the positions and the state
+            weights = on_equations[held[0]] - 1j * on_equations[held[1]]
+            cross = -((weights * turning)[:, None] * (self._inputs[1] @ response)).real
+            cross[np.arange(len(owner)), ports + owner] -= (
+                (weights * self._shifts(point.positions, 2) * drivers).real * self._reach[ports + owner] / 2
+            )
+            mixed = np.zeros_like(curvature)
+            np.add.at(mixed, ports + owner, cross * self._reach[ports + owner, None])
+            curvature += mixed + mixed.T
+        factor, diagonal = _convex_part(curvature * model.unit)
+
+        slopes = (on_state[np.searchsorted(self._rows, places // 2)] @ response) * (2 * (places % 2) - 1)[:, None]
+        excess, keys = self._excess.flat[places], limit_keys(model.program).flat[places]
+        # Another step's limit is left out if no move can bring it near.
+        now, ends = (
+            np.r_[point.variables, point.positions],
+            np.c_[np.tile([[0], [1]], len(point.variables)), model.case.ranges],
+        )
+        direct = slopes @ self._moves
+        kept = excess + 2 * np.maximum(direct * (ends[0] - now), direct * (ends[1] - now)).sum(axis=1) > 0
+        kept |= np.isin(keys, self.carried)
+        program, unit = model.program, model.unit
+        self._local = Local(
+            *point[:2],
+            unit,
+            self._cost,
+            program.linear * unit,
+            program.squares * unit**0.5,
+            self._moves,
+            gradient @ response * unit,
+            factor,
+            diagonal + damping * unit,
+            keys[kept],
+            excess[kept],
+            slopes[kept],
+            self._offers,
+            np.searchsorted(model.offers.owner, np.arange(len(model.case.offers))),
+        )
+        return self._local
+
+
+def _convex_part(curvature: Reals) -> tuple[Reals, Reals]:
+    """F and d, with FᵀF + diag(d) near the positive part of a symmetric matrix. Its rows are first scaled alike, so
+    that dropping a large unit's negative curvature does not swamp a small one's."""
+    scale = np.sqrt(np.maximum(abs(curvature.diagonal()), 1e-9 * abs(curvature).max(initial=0)))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
+    factor = (vectors * np.sqrt(np.maximum(values, 0))).T[values > 0][::-1] * scale
+    kept = DIRECTIONS if len(scale) > DENSE_PARAMETERS else len(scale)
+    return factor[:kept], (factor[kept:] ** 2).sum(axis=0)

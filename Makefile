@@ -2,7 +2,7 @@
 #
 #   make demo      install, then solve the IEEE 123-bus feeder
 #   make test      install, then run the tests; PYTEST_ARGS="-k NAME" picks some
-#   make studies   the same for the tests on the public feeders and cases in ../shared
+#   make studies   the same for the slow tests, and those on the public feeders and cases in ../shared
 #   make lint      check style, formatting and types
 #   make install   install only
 #
@@ -26,7 +26,7 @@ demo: install
 # The tests start hundreds of processes, each of which would compile the source where Python may not save it.
 test studies: .venv/installed-dev
 	$(BIN)/python -m compileall -q feeder3ph partition
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(if $(filter test,$@),not )shared" $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(if $(filter test,$@),not )(shared or slow)" $(PYTEST_ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from feeder3ph.certify.controls.decision import cost_before, decide
+from feeder3ph.certify.controls.jobs import centred
 from feeder3ph.certify.incumbent import Incumbent
 from feeder3ph.certify.nearest import nearest
 from feeder3ph.certify.regions import Attempt, within_regions
@@ -19,7 +21,7 @@ from feeder3ph.formulation.guess import Guess
 from feeder3ph.formulation.model import Model
 from feeder3ph.io.opendss import Feeder
 from feeder3ph.market import limits
-from feeder3ph.methods.job import Earlier, Job, Outcome
+from feeder3ph.methods.job import Earlier, Job
 from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.result import Result
 from feeder3ph.results import tables
@@ -27,7 +29,7 @@ from feeder3ph.results.record import Table, table
 from feeder3ph.solvers.blocks import Solver
 from feeder3ph.solvers.tree import TreeSolver
 from feeder3ph.study.case import Case
-from feeder3ph.study.options import METHODS, Options
+from feeder3ph.study.options import METHODS, Options, refuse_for_controls
 from feeder3ph.support.deadline import Deadline
 from feeder3ph.support.progress import Journal
 from feeder3ph.support.ranks import Ranks
@@ -131,33 +133,44 @@ class Pipeline:
         journal, started = journal or Journal(), time.perf_counter()
         deadline = deadline or Deadline(self.options.time_limit)
         building = 0.0
+        if case.controls:
+            refuse_for_controls(self.options)
 
         def attempt(case: Case) -> Attempt:
             nonlocal building
             begun = time.perf_counter()
             journal.note("build", keep=False)
-            model = formulate(case)
+            model = formulate(centred(case))
             job = Job(model, self._build(model), self.solver, self.options, deadline, journal, Incumbent, self._earlier)
             method = "local" if self._too_dense else self.options.method
             if self._too_dense:
                 journal.notice(self._too_dense)
-            elif METHODS[method].distributed and not job.relaxation.enclosure.empty:
+            elif METHODS[method].distributed and not case.controls and not job.relaxation.enclosure.empty:
                 job.relaxation.lift()
             building += time.perf_counter() - begun
+            if case.controls:
+                held, outcome, incumbent = decide(case, job, method)
+                return Attempt(held, method, outcome, incumbent)
             outcome, incumbent, self._earlier = search(job, method)
             return Attempt(job, method, outcome, incumbent)
 
         # The matrices are too small for threads to help, and ranks would fight over the cores.
         with threadpool_limits(1):
             found = within_regions(attempt, case)
-            return self.ranks.from_first(lambda: self._result(*found, started, started + building))
+            return self.ranks.from_first(lambda: self._result(case, found, started, started + building))
 
-    def _result(
-        self, job: Job, method: str, outcome: Outcome, incumbent: Incumbent, started: float, built: float
-    ) -> Result:
+    def _result(self, asked: Case, attempt: Attempt, started: float, built: float) -> Result:
+        job, method, outcome, incumbent = attempt
         case, own = job.model.case, outcome.guesses[:1]
         concluded = _with_point if incumbent.best else _without_point
         verdict, found = concluded(job, self.feeder, incumbent, outcome.bound)
+        if asked.controls and verdict.status == "infeasible":
+            verdict.message = verdict.message.replace(".", ", at any setting of the controls.", 1)
+        elif asked.controls and verdict.status != "failed" and "lower_bound" in verdict.fields:
+            verdict.message += " The bound holds over every setting of the controls."
+        found |= tables.controls_table(asked.network, case.network.positions if found else ())
+        if asked.controls and verdict.fields.get("cost") is not None:
+            verdict.fields["cost_before"] = cost_before(asked, job)
         notes = [*filter(None, [self._too_dense]), *outcome.warnings, *verdict.warnings]
         if job.deadline.passed and incumbent.best:
             notes.append("The time limit passed: this is the best that was verified by then.")

@@ -21,7 +21,7 @@ class Found(NamedTuple):
     earlier: Earlier | None = None  # for a like case to start from
 
 
-def _run(job: Job, method: str) -> Outcome:
+def run_method(job: Job, method: str) -> Outcome:
     module = "admm" if job.options.coupling == "admm" and METHODS[method].relaxes else METHODS[method].module
     outcome = import_module(f"feeder3ph.methods.{module}").run(job)
     return outcome.warned(f"The time limit cut `{method}` short.") if job.late() else outcome
@@ -37,7 +37,7 @@ def _closed(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
 def search(job: Job, method: str) -> Found:
     """Collective."""
     options, incumbent, earlier = job.options, Incumbent(job), None
-    outcome = _run(job.until(job.deadline.share(METHOD_SHARE if options.polish else 1.0)), method)
+    outcome = run_method(job.until(job.deadline.share(METHOD_SHARE if options.polish else 1.0)), method)
     if outcome.bound == np.inf:
         return Found(outcome, incumbent)
     if not options.polish and METHODS[method].relaxes:

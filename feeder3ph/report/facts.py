@@ -80,8 +80,34 @@ def headline(result: Record) -> list[Fact]:
     facts = [Fact(label, f"{fixed(value, places)} {objective.unit}") for label, value in amounts if value is not None]
     if result.gap is not None:
         facts.append(Fact("Gap", percent(result.gap)))
+    facts += saving(result, places)
     facts += span("Voltage", points, "v_pu", "pu", ", with the limits loosened" if result.cost is None else "")
     return facts + span("Price", points, "price_p", objective.price_unit)
+
+
+def saving(result: Record, places: int) -> list[Fact]:
+    """What moving the controls saved."""
+    if result.cost is None or "decided" not in result._table("controls").get("mode", ()):
+        return []
+    if result.cost_before is None:
+        return [Fact("Saving", "-", "with the controls as they were, no dispatch was found that meets the limits")]
+    unit, saved = result._objective.unit, result.cost_before - result.cost
+    remark = f"from {fixed(result.cost_before, places)} {unit}, the best found with the controls as they were"
+    return [Fact("Saving", f"{fixed(saved, places)} {unit}", remark)]
+
+
+def controls(result: Record) -> Listing:
+    """Those that moved come first."""
+
+    def stand(row: Row, when: str) -> list[str]:
+        if (setting := row[f"setting{when}"]) is None:
+            return ["", ""]
+        is_bank = row["element"].startswith(("capacitor.", "shunt."))
+        return [str(row[f"position{when}"]), f"{figure(setting)} kvar" if is_bank else f"{fixed(setting, 5)} pu"]
+
+    rows = sorted(result._rows("controls"), key=lambda row: row["setting"] == row["setting_before"])
+    body = [[shortened(row["element"]), str(row["mode"]), *stand(row, "_before"), *stand(row, "")] for row in rows]
+    return Listing(("element", "how", "before", "", "after", ""), body, names=2)
 
 
 def checks(result: Record) -> list[Fact]:

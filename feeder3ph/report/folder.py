@@ -71,7 +71,7 @@ def names_of(kind: type[Tabled], *more: str) -> list[str]:
 
 
 def _contents(result: Tabled, report: str, scripts: Mapping[str, str]) -> dict[str, bytes]:
-    texts = {f"{name}.csv": to_csv(columns, result._rows(name)) for name, columns in result._columns.items()}
+    texts = {f"{name}.csv": to_csv(columns, result._rows(name)) for name, columns in result._saved.items()}
     texts |= {RESULT_FILE: to_json(result), REPORT_FILE: report}
     # The paths in a script must keep their bytes.
     return {name: encoded(text) for name, text in texts.items()} | {

@@ -74,6 +74,9 @@ def _sections(result: Record) -> Iterator[str]:
         yield section("Limits that were not met", advice, violations)
     if result.warnings:
         yield section("Warnings", page.bullets(result.warnings))
+    if controls := table(facts.controls(result), "controls.csv"):
+        nearest = paragraph("These positions came nearest to the limits.") if result.cost is None else ""
+        yield section("Taps and capacitors", nearest, controls)
     if layout.index:
         yield feeder_map(result, layout)
     if facts.limited_points(result):

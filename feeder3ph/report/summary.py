@@ -10,6 +10,7 @@ from feeder3ph.results.record import Record, Tabled
 
 WIDTH = 100
 MOST_ROWS, MOST_STEPS = 12, 24  # of one table, and of a schedule
+MOST_CONTROLS = 30
 
 
 def _wrapped(text: str, first: str = "") -> list[str]:
@@ -29,7 +30,7 @@ def table_lines(title: str, listing: Listing, file: str, most: int = MOST_ROWS) 
     lines = [title]
     for row in shown:
         cells = (cell.ljust(widths[k]) if k < listing.names else cell.rjust(widths[k]) for k, cell in enumerate(row))
-        lines.append("  " + "  ".join(cells))
+        lines.append(("  " + "  ".join(cells)).rstrip())
     if (more := len(listing.rows) - most) > 0:
         lines.append(f"  ... and {more:,} more, in the table `{file}`")
     return lines
@@ -48,6 +49,7 @@ def summary(result: Record) -> str:
         fact_lines(facts.headline(result)),
         table_lines("Limits that were not met", facts.violations(result), "violations"),
         binding,
+        table_lines("Taps and capacitors", facts.controls(result), "controls", MOST_CONTROLS),
         table_lines(f"Dispatch: {facts.dispatch_total(result)}", facts.dispatch(result, each_phase), "dispatch"),
         table_lines("Settlement", facts.accounts(result, by_role=True), "settlement"),
         fact_lines(facts.checks(result)),

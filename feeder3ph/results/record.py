@@ -44,9 +44,11 @@ COLUMNS: dict[str, tuple[str, ...]] = {
     "buses": ("bus", "base_kv", "x", "y"),
     "branches": ("name", "from_bus", "to_bus"),
 }
+# Only a study that decides or settles controls has these.
+OPTIONAL_COLUMNS = {"controls": ("element", "position", "setting", "position_before", "setting_before", "mode")}
 # Every other column holds numbers.
 TEXT_COLUMNS = {"der", "bus", "kind", "name", "side", "unit", "participant", "role", "stage", "from_bus", "to_bus"}
-TEXT_COLUMNS |= {"where", "element", "basis", "time"}
+TEXT_COLUMNS |= {"where", "element", "basis", "time", "mode"}
 FLAG_COLUMNS = {"rejected", "pmu", "observed"}
 
 # A table is held by column, as plain Python values. None is a value that does not exist.
@@ -61,14 +63,14 @@ def plain(values: Any) -> list[Any]:
 
 def table(name: str, rows: list[Any]) -> Table:
     """A table from rows that list their values in the order of its columns."""
-    return {column: plain([row[k] for row in rows]) for k, column in enumerate(COLUMNS[name])}
+    return {column: plain([row[k] for row in rows]) for k, column in enumerate((COLUMNS | OPTIONAL_COLUMNS)[name])}
 
 
 def frame(name: str) -> Any:
     def build(self: Tabled) -> pd.DataFrame:
         import pandas as pd
 
-        found = pd.DataFrame(dict(self._table(name)), columns=self._columns[name])
+        found = pd.DataFrame(dict(self._table(name)), columns=self._columns_of(name))
         return found.astype({column: float for column in found if found[column].isna().all() and len(found)})
 
     return property(build, doc=f"The table `{name}`, as a new pandas frame.")
@@ -86,8 +88,16 @@ class Tabled:
     seconds: Mapping[str, float]
     warnings: tuple[str, ...]
 
+    @property
+    def _saved(self) -> Mapping[str, tuple[str, ...]]:
+        """The columns of the tables that this result has."""
+        return {**self._columns} | {name: self._columns_of(name) for name in OPTIONAL_COLUMNS if name in self._tables}
+
+    def _columns_of(self, name: str) -> tuple[str, ...]:
+        return self._columns.get(name) or OPTIONAL_COLUMNS[name]
+
     def _table(self, name: str) -> Table:
-        return self._tables.get(name) or {column: [] for column in self._columns[name]}
+        return self._tables.get(name) or {column: [] for column in self._columns_of(name)}
 
     def _rows(self, name: str) -> list[dict[str, Any]]:
         columns = self._table(name)
@@ -116,6 +126,7 @@ class Record(Tabled):
     solver: str = "tree"
     admm: Mapping[str, Any] | None = None
     warnings: tuple[str, ...] = ()
+    cost_before: float | None = None
     _tables: Mapping[str, Table] = field(default_factory=dict, repr=False)
     _script: str | None = field(default=None, repr=False)  # the text of dispatch.dss
     _feeder_scripts: frozenset[str] = field(default=frozenset(), repr=False)  # which saving must not replace
@@ -129,6 +140,7 @@ class Record(Tabled):
     history = frame("history")
     buses = frame("buses")
     branches = frame("branches")
+    controls = frame("controls")
 
     @property
     def _objective(self) -> Objective:
@@ -137,6 +149,8 @@ class Record(Tabled):
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
         scalars = {each.name: getattr(self, each.name) for each in fields(self) if not each.name.startswith("_")}
+        if "controls" not in self._tables:
+            del scalars["cost_before"]
         return {"format": FORMAT, **scalars, "warnings": list(self.warnings)} | {
-            name: self._rows(name) for name in COLUMNS
+            name: self._rows(name) for name in self._saved
         }

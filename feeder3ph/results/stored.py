@@ -12,7 +12,7 @@ from typing import Any, get_args, get_origin
 
 from feeder3ph.io.text import read_bytes
 from feeder3ph.results import day, metering
-from feeder3ph.results.record import COLUMNS, FLAG_COLUMNS, FORMAT, TEXT_COLUMNS, Table, Tabled
+from feeder3ph.results.record import COLUMNS, FLAG_COLUMNS, FORMAT, OPTIONAL_COLUMNS, TEXT_COLUMNS, Table, Tabled
 from feeder3ph.study.profiles import MOST_STEPS
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place, write_text
@@ -29,7 +29,7 @@ _NUMBER = int, float
 _FIELDS: dict[str, Any] = {
     **dict.fromkeys(("status", "method", "message", "feeder", "objective", "solver"), str),
     **dict.fromkeys(("cost", "lower_bound", "gap", "rank_ratio", "replay_error_pu", "mismatch_kva"), _NUMBER),
-    **{"areas": int, "ranks": int, "seconds": dict, "admm": dict, "warnings": list},
+    **{"cost_before": _NUMBER, "areas": int, "ranks": int, "seconds": dict, "admm": dict, "warnings": list},
 }
 
 Row = Mapping[str, Any] | Sequence[Any]
@@ -114,7 +114,7 @@ def _checked(content: dict[str, Any], kinds: Mapping[str, Any], columns: Mapping
 
 
 def _from_dict(content: dict[str, Any], script: str | None) -> dict[str, Any]:
-    fields = _checked(content, _FIELDS, COLUMNS)
+    fields = _checked(content, _FIELDS, COLUMNS | OPTIONAL_COLUMNS)
     return fields | {"_script": script if "cost" in fields else None}
 
 

@@ -1,5 +1,6 @@
 """The tables that describe an operating point, under the user's own names."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from feeder3ph.formulation.model import Model
 from feeder3ph.market.limits import binding
 from feeder3ph.market.prices import Prices, nodal_prices
 from feeder3ph.market.settlement import prices_of, settle
+from feeder3ph.network.controls import Position
 from feeder3ph.network.model import GROUND, Network
 from feeder3ph.results.record import COLUMNS, PRICES, Table, plain, table
 from feeder3ph.support.arrays import Complexes
@@ -38,6 +40,14 @@ def map_tables(network: Network) -> dict[str, Table]:
         "buses": table("buses", [buses[root], *buses[:root], *buses[root + 1 :]]),
         "branches": table("branches", edges),
     }
+
+
+def controls_table(network: Network, decided: Sequence[Position]) -> dict[str, Table]:
+    """`network` is the study's, with its controls still free. Without any that are decided or settled, no table."""
+    before = {control.name: control.before for control in network.controls}
+    rows: list[tuple[Any, ...]] = [(*each, *before[each.element][1:], "decided") for each in decided]
+    rows += [(*each, None, None, "settled") for each in network.settled]
+    return {"controls": table("controls", rows)} if rows or before else {}
 
 
 def voltage_tables(model: Model, voltages: Complexes, prices: Prices | None = None) -> dict[str, Table]:

@@ -78,6 +78,14 @@ def refuse_misfits(options: Options, has_horizon: bool) -> None:
         raise InputError("polish: a horizon is always polished, since its bound needs the optimum's prices")
 
 
+def refuse_for_controls(options: Options) -> None:
+    cure = "use the default, or fix the taps in [taps] and decide nothing in [controls]"
+    if options.method == "moment":
+        raise InputError(f"method: moment cannot decide taps or capacitors; {cure}")
+    if options.coupling == "admm":
+        raise InputError(f"coupling: admm cannot decide taps or capacitors; {cure}")
+
+
 def options_of(keywords: dict[str, Any]) -> Options:
     """Takes NumPy's numbers too. An unknown keyword is a TypeError, as in any call."""
     defaults = {each.name: each.default for each in fields(Options)}

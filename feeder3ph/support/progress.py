@@ -27,6 +27,7 @@ class Journal:
 
     def __init__(self, listener: Callable[[Progress], None] | None = None, started: float | None = None) -> None:
         self.history: list[Progress] = []
+        self._last = Progress(0.0, "build")
         self._listener, self._started = listener, started or time.perf_counter()
 
     def note(self, stage: str, step: int | None = None, keep: bool = True, **values: float | None) -> None:
@@ -34,8 +35,13 @@ class Journal:
         event = Progress(time.perf_counter() - self._started, stage, step, **known)
         if keep:
             self.history.append(event)
+        self._last = event
         if self._listener:
             self._listener(event)
+
+    def tick(self, _: object = None) -> None:
+        """Repeat the present stage, so that the listener can act while some part of it is under way."""
+        self.note(self._last.stage, self._last.step, keep=False)
 
     def notice(self, sentence: str) -> None:
         if self._listener:

@@ -124,7 +124,8 @@ def test_a_solve_loads_no_library_that_it_does_not_need_and_prints_nothing():
 def test_the_public_surface():
     """Names may be added here. None may go, and no argument may be renamed or moved."""
     studies = {"Study", "Grid", "Limits", "BusLimits", "Der", "Bid", "Block", "Horizon", "Storage", "Ev", "Controls"}
-    assert set(feeder3ph.__all__) == studies | {"solve", "sweep", "load_result", "Result", "Progress", "InputError"}
+    solving = {"solve", "sweep", "load_result", "Result", "Progress", "InputError"}
+    assert set(feeder3ph.__all__) == studies | solving | {"estimate", "place", "Estimate", "Placement"}
     assert list(inspect.signature(feeder3ph.solve).parameters) == ["study", "comm", "progress", "options"]
     assert list(inspect.signature(feeder3ph.sweep).parameters)[:3] == ["study", "scenarios", "out"]
     manual = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")

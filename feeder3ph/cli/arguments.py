@@ -9,18 +9,22 @@ from itertools import takewhile
 from types import ModuleType
 from typing import Any, NoReturn
 
-from feeder3ph.cli import init, inspect, solve, sweep
+from feeder3ph.cli import estimate, init, inspect, place, solve, sweep
 from feeder3ph.cli.common import FLAGS, path
 from feeder3ph.study.options import Options
 from feeder3ph.support.errors import InputError
 
 # Each has its PURPOSE, its SOURCE, `add_arguments` and `run`.
-COMMANDS: dict[str, ModuleType] = {"solve": solve, "sweep": sweep, "inspect": inspect, "init": init}
+COMMANDS: dict[str, ModuleType] = {
+    each.__name__.rpartition(".")[2]: each for each in (solve, sweep, estimate, place, inspect, init)
+}
 EPILOG = """\
 examples:
   feeder3ph solve ieee13
   feeder3ph init Master.dss --out study.toml
   feeder3ph solve study.toml --out results
+  feeder3ph estimate study.toml --meters readings.csv --out state
+  feeder3ph place ieee123 --count 5
   mpirun -n 4 feeder3ph sweep study.toml --vary load_scale=0.5:1:11 --out sweep
 
 exit codes: 0 optimal or feasible, 2 bad input, 3 infeasible, 4 failed"""

@@ -19,15 +19,15 @@ class Ending(NamedTuple):
     save: Callable[[], None] | None = None
 
 
-def _one_of(names: tuple[str, ...]) -> str:
+def one_of(names: tuple[str, ...]) -> str:
     return ", ".join([f"{names[0]} (default)", *names[1:]])
 
 
 # The flag of each field of `Options`, which checks the values.
 FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
-    "method": ("--method", {"metavar": "NAME", "help": _one_of(tuple(METHODS))}),
-    "solver": ("--solver", {"metavar": "NAME", "help": _one_of(SOLVERS)}),
-    "coupling": ("--coupling", {"metavar": "NAME", "help": f"how MPI ranks come to agree: {_one_of(COUPLINGS)}"}),
+    "method": ("--method", {"metavar": "NAME", "help": one_of(tuple(METHODS))}),
+    "solver": ("--solver", {"metavar": "NAME", "help": one_of(SOLVERS)}),
+    "coupling": ("--coupling", {"metavar": "NAME", "help": f"how MPI ranks come to agree: {one_of(COUPLINGS)}"}),
     "gap": (
         "--gap",
         {"metavar": "G", "type": float, "help": f"pursue this relative gap; by default {DEFAULT_GAP:g} is optimal"},
@@ -40,7 +40,7 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "online": ("--online", {"action": "store_true", "help": "decide a horizon knowing only the vehicles that arrived"}),
     "seed": ("--seed", {"metavar": "N", "type": int, "help": f"of the random restarts; default {Options.seed}"}),
     "global_search": ("--global-search", {"action": "store_true", "help": "add a global search to smooth-rank"}),
-    "partition": ("--partition", {"metavar": "NAME", "help": f"what the partitioner minimises: {_one_of(PARTITIONS)}"}),
+    "partition": ("--partition", {"metavar": "NAME", "help": f"what the partitioner minimises: {one_of(PARTITIONS)}"}),
     "max_rounds": ("--max-rounds", {"metavar": "N", "type": int, "help": f"of ADMM; default {Options.max_rounds}"}),
 }
 

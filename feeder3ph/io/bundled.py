@@ -26,6 +26,11 @@ def feeder_path(name: str) -> Path:
     return _folder(name) / _FEEDER
 
 
+def meters_path(name: str) -> Path:
+    """Where a bundled feeder's example readings are, if it has any."""
+    return _folder(name) / "meters.csv"
+
+
 def _folder(name: str) -> Path:
     if name not in names():
         raise KeyError(f"no bundled feeder is named {name!r}; choose from {', '.join(names())}")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Literal
 
-from feeder3ph.results.record import COLUMNS, MARK, Table, Tabled, frame
+from feeder3ph.results.record import COLUMNS, MARK, Table, Tabled, frame, plain
 
 # Above 1, so that a version which knows only solves refuses these.
 FORMAT = 2
@@ -29,6 +29,14 @@ class MeteringRecord(Tabled):
 
     history = frame("history")
     branches = frame("branches")
+
+    @classmethod
+    def _tables_of(cls, rows: Mapping[str, list[Any]]) -> dict[str, Table]:
+        """Each row lists its values in the order of its table's columns."""
+        return {
+            name: {column: plain([row[k] for row in listed]) for k, column in enumerate(cls._columns[name])}
+            for name, listed in rows.items()
+        }
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
@@ -55,7 +63,6 @@ class EstimateRecord(MeteringRecord):
 
     cost: float | None = None
     lower_bound: float | None = None
-    proved_radius_pu: float | None = None
     degrees_of_freedom: int | None = None
     p_value: float | None = None
     rank_ratio: float | None = None

@@ -69,13 +69,12 @@ def schedule(feeder: Path, recipe: Recipe, steps: Iterable[tuple[list[Injector],
     return "\n".join(lines) + "\n"
 
 
-def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: float, moves: Sequence[str]) -> str:
+def _frozen(feeder: Path, recipe: Recipe) -> list[str]:
     try:
         path = quoted(str(feeder))
     except ScriptError as error:
         raise InputError(f"{feeder}: {error}") from None
-    lines = [
-        "! A dispatch from feeder3ph. Compile this file in OpenDSS to reproduce its voltages.",
+    return [
         "Clear",
         f"Set DefaultBaseFrequency={recipe.frequency:g}",
         *([f"! The commands of {path}, which OpenDSS might not read as it is saved."] * bool(recipe.transcript)),
@@ -83,6 +82,19 @@ def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: 
         "",
         "! Controls stay as the feeder settled, and loads keep their declared model at every voltage.",
         *recipe.commands,
+    ]
+
+
+def restated(feeder: Path, recipe: Recipe, changes: Iterable[str]) -> str:
+    head = "! A state that feeder3ph estimated. Compile this file in OpenDSS to reproduce its voltages."
+    loads = "", "! Each phase of each load and generator, at its estimated power and voltage.", "Set LoadMult=1"
+    return "\n".join([head, *_frozen(feeder, recipe), *loads, *changes, "", *_solving(recipe), ""])
+
+
+def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: float, moves: Sequence[str]) -> str:
+    lines = [
+        "! A dispatch from feeder3ph. Compile this file in OpenDSS to reproduce its voltages.",
+        *_frozen(feeder, recipe),
         f"Set LoadMult={load_scale!r}",
         *["", "! The taps and capacitors as they were decided.", *moves] * bool(moves),
         "",

@@ -138,6 +138,13 @@ class Feeder:
             self.path, self._read().recipe, *self._dispatch(injections, load_scale, replaced), self._moves(positions)
         )
 
+    def restated(self, powers: Sequence[complex], volts: Sequence[float], dispatched: Sequence[str]) -> str:
+        """The text of this feeder with each terminal at this power and voltage, but for the `dispatched` generators."""
+        from feeder3ph.io.opendss.restating import restating
+
+        network, recipe, *_ = self._read()
+        return commands.restated(self.path, recipe, restating(network, recipe, powers, volts, dispatched))
+
     def timeline(self, kind: str | None, start: float, hours: float, steps: int) -> Timeline:
         """`kind` is that of the shapes to follow. Ask before any replay with `loads`."""
         self._read()

@@ -34,6 +34,9 @@ class Names:
         network = self.network
         return nominal_between(node, other, network.voltages, network.neutral, network.floating, network.off_centre)
 
+    def is_left_out(self, element: str) -> bool:
+        return element.lower() in self._left_out
+
     def bus(self, name: str, key: Key, faults: Faults) -> int | None:
         if name.lower() in self.buses:
             return self.buses[name.lower()]
@@ -47,7 +50,7 @@ class Names:
         """The `known` elements that a name, or the start of one followed by *, stands for."""
         name = pattern.lower()
         found = matches(name, known)
-        if not found and name in self._left_out:
+        if not found and self.is_left_out(name):
             faults.add(key, f"{pattern} is open, out of service or cut off from the supply; remove it from the study")
         elif not found:
             faults.unknown(key, kind, pattern, known)

@@ -1,0 +1,1 @@
+"""A feeder's state from its meters, and where more meters should go."""

@@ -168,7 +168,7 @@ class Pipeline:
             verdict.message = verdict.message.replace(".", ", at any setting of the controls.", 1)
         elif asked.controls and verdict.status != "failed" and "lower_bound" in verdict.fields:
             verdict.message += " The bound holds over every setting of the controls."
-        found |= tables.controls_table(asked.network, case.network.positions if found else ())
+        found |= tables.controls_table(asked.network, case.network.positions if found and asked.controls else ())
         if asked.controls and verdict.fields.get("cost") is not None:
             verdict.fields["cost_before"] = cost_before(asked, job)
         notes = [*filter(None, [self._too_dense]), *outcome.warnings, *verdict.warnings]

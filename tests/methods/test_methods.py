@@ -214,7 +214,8 @@ def test_a_loop_that_could_hold_a_whole_turn_is_not_closed(tmp_path, angle, loop
     lines = [(a, b, 0.01, 0.1, 0, 0) for a, b in pairwise([1, 2, 3, 4, 5, 1])]
     model = formulate(load(write_case(tmp_path, [(10, 0)] * 5, [(1, -99, 0, 1, 99)], lines, angle=angle)).case)
     geometry = Geometry(model, lay_out(model), Ranks())
-    tightened = loops.tighten(Edges(model, geometry, geometry.discs.enclose(model, Box.of(model))), model.program)
+    edges = Edges(model, geometry, geometry.discs.enclose(model, Box.of(model)), np.zeros((0, 2), int))
+    tightened = loops.tighten(edges, model.program)
     assert (tightened.low == tightened.high)[len(model.program.low) :].sum() == loop_rows
 
 

@@ -28,15 +28,21 @@ AREA_ROWS = 30
 
 
 class Edges:
-    """`ends` is (edges, 2), with a < b. The cones' part of x is each node's U, then each edge's packed cone."""
+    """`ends` is (edges, 2), with a < b. The cones' part of x is each node's U, then each edge's packed cone.
 
-    def __init__(self, model: Model, geometry: Geometry, enclosure: Enclosure) -> None:
-        self.model, self.enclosure = model, enclosure
+    Each of `links` is a node and another that a tap gives the same angle. `joined` is `ends` with those two as one.
+    """
+
+    def __init__(self, model: Model, geometry: Geometry, enclosure: Enclosure, links: Indices) -> None:
+        self.model, self.enclosure, self.links = model, enclosure, links
         # The areas only order the solver's elimination here, so their blocks' sizes do not matter.
         self.layout = lay_out(model, lambda shape: AREA_ROWS**2 + shape.own**2)
         self.nodes = model.nodes
         self._state = model.from_nodes()
         self._join()
+        alias = np.arange(self.nodes)
+        alias[links[:, 1]] = links[:, 0]
+        self.joined = alias[self.ends]
         self.width = self.nodes + 4 * len(self.ends)
         first, scale = np.array([1.0, 0.0]), self.scale[:, None]
         # The rows on z that give V_a, V_b and D.

@@ -77,7 +77,7 @@ def tighten(edges: Edges, program: Program) -> Program:
     held = np.flatnonzero((widest < np.pi / 2) & (low < high))
     if not len(held):
         return program
-    loops = cycle_basis(edges.ends, held)[0]
+    loops = cycle_basis(edges.joined, held)[0]
     loops = loops[np.flatnonzero(abs(loops) @ widest < 2 * np.pi)][:, held]
     builder, site, widest = Builder(program), edges.site[held], widest[held]
     limits, floor, ceiling = edges.model.case.voltage_limits, np.zeros(edges.nodes), np.zeros(edges.nodes)
@@ -119,6 +119,8 @@ def voltages(edges: Edges, forest: Indices, squared: Reals, across: Complexes) -
     """The node voltages with these U, and with the angles of these W along a spanning tree."""
     network, anchor = edges.model.network, edges.model.anchor
     tree = real_part(edges.forms(1.0, -1.0))[forest][:, : edges.nodes]
-    square = sp.vstack([tree, sp.eye_array(edges.nodes, format="csr")[[anchor]]], format="csc")
-    angles = spsolve(square, np.r_[np.angle(across[forest]), np.angle(np.r_[network.voltages, 1][anchor])])
+    unit, (own, behind) = sp.eye_array(edges.nodes, format="csr"), edges.links.T
+    square = sp.vstack([tree, unit[own] - unit[behind], unit[[anchor]]], format="csc")
+    known = np.r_[np.angle(across[forest]), np.zeros(len(own)), np.angle(np.r_[network.voltages, 1][anchor])]
+    angles = spsolve(square, known)
     return (np.sqrt(abs(squared)) * np.exp(1j * angles))[: network.size]

@@ -6,21 +6,26 @@ at the last point, which leaves the slack wᴴ Z w for the last lesser eigenvect
 arg W ≈ arg W₀ + Im(W / W₀), with a slack on each loop. The slacks are charged τ, which grows while any stays.
 """
 
+from dataclasses import replace
 from math import isfinite
 
 import numpy as np
 import scipy.sparse as sp
 
+from feeder3ph.decomposition.areas import lay_out
+from feeder3ph.formulation.forms import formulate
 from feeder3ph.formulation.guess import Guess
 from feeder3ph.formulation.program import Builder, Kind, Program
 from feeder3ph.methods.ccp import loops
-from feeder3ph.methods.ccp.edges import Conic, Edges
+from feeder3ph.methods.ccp.discrete import Positions, Solved, detached
+from feeder3ph.methods.ccp.edges import Edges
 from feeder3ph.methods.job import BOUND_TOLERANCE, Job, Outcome
 from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.cuts import convexify
-from feeder3ph.solvers.blocks import Solution
+from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.support.arrays import Sparse
 from feeder3ph.support.errors import InputError
+from partition.greedy import block_entries
 
 # (error in power that counts as none, as a share of the case's; relative change in cost that counts as none; solver
 # tolerance). An unpolished point must meet its limits to 1e-5 after a power flow. A start for the polish need not.
@@ -36,7 +41,8 @@ MAX_PASSES = 100
 class Iterate:
     """A solution of the cones, and how far it is from a power flow."""
 
-    def __init__(self, conic: Conic, solution: Solution, cycles: Sparse) -> None:
+    def __init__(self, solved: Solved, cycles: Sparse) -> None:
+        conic, solution, _, self.positions = solved
         self.edges, self.solution, self.cycles = conic.edges, solution, cycles
         model, x = conic.edges.model, solution.x
         products = conic.products(x)
@@ -73,18 +79,18 @@ class Iterate:
         return program
 
 
-def recover(job: Job, point: Iterate) -> Iterate:
+def recover(job: Job, programs: Positions, point: Iterate) -> Iterate:
     """The last point that is a power flow, or else the nearest to one."""
     exact, settled, tolerance = FOR_POLISH if job.options.polish else FINAL
     best, penalty = point, FIRST_PENALTY
     for number in range(1, 1 + MAX_PASSES):
         if job.late():
             break
-        conic = point.edges.lift(point.convexified(penalty, not job.options.polish))
-        solution = job.solver(conic.problem, job.request("interior point", tolerance=tolerance))
-        if not solution.usable:
+        program = point.convexified(penalty, not job.options.polish)
+        solved = programs.solve(program, job.request("interior point", tolerance=tolerance))
+        if not solved.solution.usable:
             break
-        last, point = point, Iterate(conic, solution, point.cycles)
+        last, point = point, Iterate(solved, point.cycles)
         job.note("convex-concave", number, point.cost, rank_ratio=point.rank_ratio, residual=point.error)
         if point.error <= max(exact, best.error):
             best = point
@@ -104,19 +110,34 @@ def run(job: Job) -> Outcome:
             f"--method ccp does not apply to {network.name}: it is for one-phase networks, and this one has buses "
             f"with {widest} nodes. Use convex-iteration, smooth-rank or moment"
         )
+    case, links = model.case, np.zeros((0, 2), int)
+    if case.controls:
+        if model.follows_dispatch:
+            raise InputError(
+                f"--method ccp decides taps and shunts only on a MATPOWER case, and {network.name} is a feeder. "
+                "Use convex-iteration"
+            )
+        plain, links = detached(case)
+        model = formulate(plain)
+        geometry = Geometry(model, lay_out(model, block_entries), job.ranks)
+        assert model.unit == job.model.unit
+        job = replace(job, model=model, geometry=geometry, _built=[])
     enclosure = job.geometry.discs.enclose(model, Box.of(model))
     if enclosure.empty:
         return Outcome(bound=float("inf"))
-    edges = Edges(model, job.geometry, enclosure)
-    conic = edges.lift(loops.tighten(edges, edges.with_current_law(convexify(model, enclosure.box))))
-    solution = job.solver(conic.problem, job.request("interior point", keep=True, tolerance=BOUND_TOLERANCE))
-    if not solution.usable:
-        return job.unsolved(conic.problem, solution)
+    edges = Edges(model, job.geometry, enclosure, links)
+    programs = Positions(job, edges, case)
+    program = loops.tighten(edges, edges.with_current_law(convexify(model, enclosure.box)))
+    solved = programs.solve(program, job.request("interior point", keep=not case.controls, tolerance=BOUND_TOLERANCE))
+    if solved.bound == np.inf:
+        return Outcome(bound=solved.bound)
+    if not solved.solution.usable:
+        return job.unsolved(solved.conic.problem, solved.solution)
     # The stiffest edges make the tree, since an error in their angle would drive the largest flow.
-    cycles, forest = loops.cycle_basis(edges.ends, np.argsort(-edges.stiffness, kind="stable"))
-    root = Iterate(conic, solution, cycles)
-    job.note("relaxation", bound=solution.bound, rank_ratio=root.rank_ratio, residual=root.error)
-    point = recover(job, root)
-    voltages = loops.voltages(edges, forest, point.solution.x[: edges.nodes], point.across)
-    bound = solution.bound if isfinite(solution.bound) else None
-    return Outcome([Guess(point.variables, voltages)], bound, point.rank_ratio)
+    cycles, forest = loops.cycle_basis(edges.joined, np.argsort(-edges.stiffness, kind="stable"))
+    root = Iterate(solved, cycles)
+    job.note("relaxation", bound=solved.bound, rank_ratio=root.rank_ratio, residual=root.error)
+    point = recover(job, programs, root)
+    voltages = loops.voltages(edges, forest, point.solution.x[: edges.nodes], point.across)[: network.size]
+    bound = solved.bound if isfinite(solved.bound) else None
+    return Outcome([Guess(point.variables, voltages, positions=point.positions)], bound, point.rank_ratio)

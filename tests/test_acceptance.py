@@ -58,6 +58,14 @@ def test_convex_iteration_without_the_polish(name):
     assert replayed["cost"] == pytest.approx(checker.known_values(study_path(name))["cost"], rel=1e-4)
 
 
+@pytest.mark.parametrize("name", ["ieee13-taps", "ieee123-settle", "ieee123-taps", "ieee123-taps-der", "ieee8500-taps"])
+def test_controls(name):
+    path, checker = SHARED / "controls" / f"{name}.toml", oracle()
+    result = feeder3ph.solve(path)
+    assert checker.faults(path, result.to_dict(), checker.known_values(path)) == []
+    assert result.status == "optimal" and result.gap <= 1e-3
+
+
 def test_the_infeasible_study():
     result = feeder3ph.solve(study_path("ieee13-infeasible"))
     assert result.status == "infeasible" and "611.3" in set(result.violations.name)

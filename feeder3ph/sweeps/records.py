@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from feeder3ph.result import Result
+from feeder3ph.result import Result, Schedule
 from feeder3ph.results.record import COLUMNS, PRICES
 from feeder3ph.results.stored import to_csv
 from feeder3ph.study.objectives import Objective
@@ -11,6 +11,8 @@ from feeder3ph.study.objectives import Objective
 # The swept columns go between these two.
 LEADING = "scenario", "status", "cost", "lower_bound", "gap"
 TRAILING = "rank_ratio", "replay_error_pu", "seconds", "rank", "message", "warnings"
+# Then, for a study with [controls], this one, and one with this prefix for each control.
+BEFORE, POSITION = "cost_before", "position."
 DISPATCH_COLUMNS = "scenario", *COLUMNS["dispatch"]
 PRICE_COLUMNS = "scenario", "bus", "phase", "v_pu", *PRICES
 PAIR_COLUMNS = "scenario", "bus", "phase", "other_phase", "v_pu", *PRICES
@@ -46,7 +48,8 @@ class Swept(NamedTuple):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return *LEADING, *self.swept, *TRAILING
+        of_controls = (key for row in self.summary for key in row if key == BEFORE or key.startswith(POSITION))
+        return *LEADING, *self.swept, *dict.fromkeys(of_controls), *TRAILING
 
 
 def unsolved(number: int, scenario: str, status: str, message: str) -> Record:
@@ -59,6 +62,10 @@ def solved(number: int, scenario: str, result: Result) -> Record:
     record.summary.update({name: getattr(result, name) for name in figures}, warnings=" | ".join(result.warnings))
     if result.cost is None:  # its nodes, if it has any, are those of a point that breaks the limits
         return record
+    if not isinstance(result, Schedule) and (controls := result._rows("controls")):
+        record.summary.update(
+            {BEFORE: result.cost_before} | {POSITION + row["element"]: row["position"] for row in controls}
+        )
 
     def rows(table: str, columns: tuple[str, ...]) -> list[list[Any]]:
         return [[scenario, *row] for row in zip(*(result._table(table)[name] for name in columns[1:]), strict=True)]

@@ -83,6 +83,7 @@ def run(
                     outputs.refuse_others(out)
                 pace = _Pace(kept, len(scenarios), started, progress)
         solver = _Solver(inputs, options, ranks.rank, check_interrupt)
+        stack.callback(solver.close)
         with ranks.sharing_faults():
             if kept is not None:
                 handout.lead(
@@ -144,13 +145,28 @@ class _Solver:
     def __init__(self, inputs: Inputs, options: Options, rank: int, check_interrupt: Callable[[], None]) -> None:
         self._inputs, self._options, self._rank, self._check_interrupt = inputs, options, rank, check_interrupt
         self._pipeline: Pipeline | None = None
+        self._settled: Inputs | None = None  # the feeder as it was last read for a scenario's own load
+
+    def close(self) -> None:
+        if self._settled:
+            self._settled.close()
+        self._settled = None
+
+    def _inputs_for(self, study: Study) -> Inputs:
+        """Controls that settle do so at each scenario's load, which takes a reading of its own."""
+        if not self._inputs.settles_again(study):
+            return self._inputs
+        if self._settled is None or self._settled.settles_again(study):
+            self._inputs.bind(study)  # its faults come first
+            self.close()
+            self._settled = load(replace(self._inputs.study, load_scale=study.load_scale))
+        return self._settled
 
     def solve(self, task: tuple[int, Scenario], on_step: Callable[[], object]) -> Record:
         from feeder3ph.pipeline import Pipeline
         from feeder3ph.support.progress import Journal
 
-        (number, scenario), inputs, case = task, self._inputs, None
-        self._pipeline = self._pipeline or Pipeline(self._options, inputs.feeder, Ranks())
+        (number, scenario), case = task, None
         started, not_its_own = time.perf_counter(), []
 
         def step(_: object) -> None:
@@ -162,7 +178,10 @@ class _Solver:
                 raise
 
         try:
-            case = inputs.bind(apply(inputs.study, scenario))
+            inputs = self._inputs_for(study := apply(self._inputs.study, scenario))
+            case = inputs.bind(study)
+            if self._pipeline is None or self._pipeline.feeder is not inputs.feeder:
+                self._pipeline = Pipeline(self._options, inputs.feeder, Ranks())
             record = records.solved(number, scenario.name, self._pipeline.solve(case, Journal(step)))
         except TooLargeError as error:
             record = records.unsolved(number, scenario.name, "failed", str(error))

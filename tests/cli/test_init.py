@@ -144,3 +144,11 @@ def test_the_checking_script_solves_starter_studies(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert [line.split()[0] for line in done.stdout.splitlines()[:3]] == ["agrees", "optimal:", "skipped"]
     assert done.returncode == 0 and "1 optimal, 0 feasible, 0 neither" in done.stdout
+
+
+def test_controls_are_offered_only_where_there_are_some(tmp_path, capsys):
+    offered = []
+    for feeder in "ieee13", "ieee4":
+        assert main(["init", feeder, "--out", "-"]) == 0
+        offered.append(re.findall(r"(?m)^# (taps|capacitors|settle) = true", capsys.readouterr().out))
+    assert offered == [["taps", "capacitors", "settle"], []]

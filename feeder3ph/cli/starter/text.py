@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 from feeder3ph.cli.starter.plan import Plan
 from feeder3ph.io.inputs import Inputs
-from feeder3ph.report.wording import printable
+from feeder3ph.report.wording import counted, printable
 
 Quote = Callable[[str], str]
 WIDTH = 110
@@ -60,6 +60,21 @@ def _limit_examples(plan: Plan, inputs: Inputs, quote: Quote) -> Iterator[str]:
             yield _line("# ratings = true", "keep to the ampere ratings in the feeder file")
 
 
+def _controls(inputs: Inputs) -> Iterator[str]:
+    network = inputs.case.network
+    regulators = sum(not name.startswith("capacitor.") for name in network.automatic)
+    banks = sum(branch.name.startswith("capacitor.") for branch in network.branches)
+    if regulators or banks:
+        yield from ("", "# The feeder's controls are frozen as they are at its own load, unless this frees them.")
+        yield "# [controls]"
+    if regulators:
+        yield _line("# taps = true", f"decide the taps of {counted(regulators, 'regulator')}, or list some by name")
+    if banks:
+        yield _line("# capacitors = true", f"decide the steps of {counted(banks, 'capacitor')}, or list some")
+    if network.automatic:
+        yield _line("# settle = true", "those that are not decided act at the study's load")
+
+
 def _feeder(plan: Plan, inputs: Inputs, quote: Quote) -> Iterator[str]:
     network, meter, study = inputs.case.network, inputs.case.meter, plan.study
     assert meter
@@ -72,6 +87,7 @@ def _feeder(plan: Plan, inputs: Inputs, quote: Quote) -> Iterator[str]:
     yield from _limit_examples(plan, inputs, quote)
     if len(meter.nodes) == 3 and len(network.buses) > 1:
         yield _line("# unbalance = 0.02", "negative- over positive-sequence voltage")
+    yield from _controls(inputs)
     if windings := [each.name.partition(".")[2] for each in network.branches if each.name.startswith("transformer.")]:
         yield from ("", "# Taps stay where the feeder's controls settle, unless they are set here.", "# [taps]")
         yield _line(f"# {quote(windings[0])} = 1.0", "winding 2, per unit")

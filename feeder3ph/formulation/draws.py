@@ -45,13 +45,14 @@ class Draws:
 
 def find_draws(case: Case, ports: Ports, offers: Offers, offer_port: Indices) -> Draws:
     network, limits, demand = case.network, case.voltage_limits, ports.demand
-    impedance = (demand.order == 1) & bool(network.sources)
+    impedance = (demand.order == 1) & bool(network.sources) & (case.ratings is None)
     shunt, demand = demand.where(impedance)(np.ones(len(ports))).conj(), demand.where(~impedance)
     limit_of = {pair(*nodes): k for k, nodes in enumerate(np.c_[limits.node, limits.other].tolist())}
     limit = np.array([limit_of[nodes] for nodes in ports.index], int)
     nominal, count = limits.nominal[limit], len(offer_port)
     gather = sp.csr_array((np.full(count, 1 / network.base_kva), (offer_port, np.arange(count))), (len(ports), count))
     rating = demand.ceiling(nominal**2, nominal**2) + gather @ offers.size() if network.sources else np.ones(len(ports))
+    rating = rating if case.ratings is None else case.ratings
 
     port, owner = np.flatnonzero(rating), np.cumsum(rating > 0)[demand.owner] - 1
     rating, nominal = rating[port], nominal[port]

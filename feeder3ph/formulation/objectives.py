@@ -91,8 +91,11 @@ class Tolled(ObjectiveFunction):
         self._plain, self._tolls = plain, tolls
 
     def written(self, model: Model, builder: Builder) -> tuple[Program, float]:
-        (program, unit), offers = self._plain.written(model, builder), model.offers
-        tolls, weight = self._tolls
+        return self.changed(model, *self._plain.written(model, builder))
+
+    def changed(self, model: Model, program: Program, unit: float) -> tuple[Program, float]:
+        """From the program with the plain objective, and its unit."""
+        (tolls, weight), offers = self._tolls, model.offers
         linear, own = (tolls @ offers.span).real, weight * unit
         unit = float(max(own, abs(linear).sum())) or 1.0
         return replace(

@@ -7,22 +7,24 @@ into a small program for each device. With the costs weighted by zero, a sum abo
 A step's bound holds over every position of the controls, so `max_moves` adds nothing to it.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from feeder3ph.certify.incumbent import SMALLEST_COST, Incumbent
-from feeder3ph.formulation.forms import formulate
+from feeder3ph.formulation.model import Model
+from feeder3ph.formulation.objectives import Tolled
 from feeder3ph.horizon.fleet import Fleet
 from feeder3ph.horizon.planning import Plan
 from feeder3ph.horizon.steps import Steps
 from feeder3ph.methods.job import Job
 from feeder3ph.pipeline import MEMORY_LIMIT_BYTES, Pipeline, solver_named
-from feeder3ph.relaxation.geometry import Geometry
+from feeder3ph.relaxation.reach import UnboundedError
 from feeder3ph.result import Result
 from feeder3ph.solvers.quadratic import Problem
-from feeder3ph.study.case import Case, Tolls
+from feeder3ph.study.case import Tolls
 from feeder3ph.study.options import Options
 from feeder3ph.support.arrays import Reals
 from feeder3ph.support.deadline import Deadline
@@ -58,22 +60,27 @@ def can_bound(steps: Steps) -> bool:
     return steps.frame.layout.memory_bytes() <= MEMORY_LIMIT_BYTES
 
 
-def _tolled(steps: Steps, fleet: Fleet, cuts: Cuts, number: int) -> Case:
-    case, here = steps.day.case(number), fleet.step == number
-    tolls = np.zeros(len(case.offers))
-    tolls[fleet.offer[here]] = cuts.tolls[here]
-    return replace(case, tolls=Tolls(tolls, float(cuts.weights[number])))
+def _tolled(steps: Steps, fleet: Fleet, cuts: Cuts, number: int) -> Model:
+    """The step's own model, with only its objective written again."""
+    model, here = copy(steps.held[number].model), fleet.step == number
+    tolls = Tolls(np.zeros(len(model.case.offers)), float(cuts.weights[number]))
+    tolls.on_offers[fleet.offer[here]] = cuts.tolls[here]
+    model.case, model.objective = replace(model.case, tolls=tolls), (objective := Tolled(model.objective, tolls))
+    model.program, model.unit = objective.changed(model, model.program, model.unit)
+    return model
 
 
-def _first_bound(steps: Steps, case: Case, number: int, enough: float) -> float:
+def _first_bound(steps: Steps, model: Model, number: int, enough: float) -> float:
     """The plain relaxation's, which stops once it has proved `enough`."""
     if steps.deadline.passed:
         return -np.inf
-    model, options, journal = formulate(case), steps.options, steps.aside("bound of step", number)
-    geometry = Geometry(model, steps.frame.layout, Ranks())
+    options, journal, geometry = steps.options, steps.aside("bound of step", number), steps.frame.geometry(model)
     job = Job(model, geometry, solver_named(options.solver), options, steps.deadline, journal, Incumbent)
-    if job.relaxation.enclosure.empty:
-        return np.inf
+    try:
+        if job.relaxation.enclosure.empty:
+            return np.inf
+    except UnboundedError:  # only the search over positions, in `refined`, can bound such controls
+        return -np.inf
     tolerance = max(ACCURACY * options.target_gap, FINEST)
     point = job.relaxation.solve(job.request("interior point", tolerance=tolerance, cutoff=enough / model.unit))
     bound: float | None = point.solution.bound
@@ -84,7 +91,7 @@ def _first_bound(steps: Steps, case: Case, number: int, enough: float) -> float:
 
 def has_no_point(steps: Steps, numbers: list[int]) -> bool:
     """Whether it is proved of one of these steps. Collective."""
-    proofs = steps.each(numbers, lambda k: _first_bound(steps, steps.day.case(k), k, np.inf), "bound of step")
+    proofs = steps.each(numbers, lambda k: _first_bound(steps, steps.held[k].model, k, np.inf), "bound of step")
     return np.inf in proofs
 
 
@@ -116,7 +123,7 @@ def refined(
         options = _Share(**vars(replace(steps.options, time_limit=limit, online=False)), share=room / size)
         # Most steps need far less than an even share of the time, and leave the rest to the next.
         mine, left = deadline.share(min(2 / left, 1.0)), left - 1
-        case = _tolled(steps, fleet, cuts, number)
+        case = replace(_tolled(steps, fleet, cuts, number).case, ratings=None)
         found = Pipeline(options, None, Ranks()).solve(case, steps.aside("closing step", number), mine)
         return replace(found, _tables={"dispatch": found._table("dispatch")})
 

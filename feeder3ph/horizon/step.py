@@ -45,7 +45,7 @@ class Frame:
         ratings[own.draws.port] += own.draws.rating
         self.ratings = np.maximum(ratings, LEAST_RATING * own.total_rating / max(len(ratings), 1))
         self._model = self.model(whole)
-        self.layout = lay_out(own, partition)
+        self.layout = lay_out(self._model, partition)
         self._geometry = Geometry(self._model, self.layout, Ranks())
         self._basis = self._geometry.basis(self._model)
 
@@ -53,12 +53,17 @@ class Frame:
         return formulate(replace(case, ratings=self.ratings))
 
     def basis(self, model: Model) -> Basis:
+        geometry = self.geometry(model)
+        return self._basis if geometry is self._geometry else geometry.basis(model)
+
+    def geometry(self, model: Model) -> Geometry:
+        """The frame's own, unless loads earth a floating section, or the profiles add a kind of limit."""
         mine, its = self._model.program, model.program
-        if not all(same(getattr(model.draws, name), getattr(self._model.draws, name)) for name in ("rating", "shunt")):
-            return Geometry(model, self.layout, Ranks()).basis(model)
+        if not same(model.draws.shunt, self._model.draws.shunt):
+            return Geometry(model, self.layout, Ranks())
         if same(mine.left, its.left) and same(mine.right, its.right):
-            return self._basis
-        return Geometry(model, self.layout, Ranks(), self._geometry.coordinates).basis(model)
+            return self._geometry
+        return Geometry(model, self.layout, Ranks(), self._geometry.coordinates)
 
 
 def limit_keys(program: Program) -> Indices:

@@ -29,7 +29,7 @@ def check_feeder(study: Study, names: Names, faults: Faults) -> Iterator[str]:
     named = set()
     for key, kind in ("taps", "transformer"), ("capacitors", "capacitor"):
         given, place = getattr(wanted, key), ("controls", key)
-        known = [name for name in (*names.branches, *network.uncontrollable) if chosen(True, kind, [name])]
+        known = [] if isinstance(given, bool) else chosen(True, kind, [*names.branches, *network.uncontrollable])
         if given is True and not chosen(True, kind, [*decided, *fixed]):
             yield f"[controls] has {key} = true, but there are none to decide"
         for pattern in () if isinstance(given, bool) else given:

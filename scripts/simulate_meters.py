@@ -38,15 +38,20 @@ def simulate(master: str | Path, seed: int = 0, *commands: str) -> World:
         load.kvar(kvar)
     for command in *commands, "Set Tolerance=1e-9", "Solve":
         dss.Text.Command(command)
+    if not dss.Solution.Converged():
+        raise RuntimeError(f"OpenDSS finds no power flow for {master} with the loads of seed {seed}")
     angles = np.angle(np.array(dss.Circuit.AllBusVolts()).view(complex))
     voltages = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu() * np.exp(1j * angles), strict=True))
     element, rows, places = dss.CktElement, list[Row](), []
 
+    def by_node(pairs: list[float]) -> dict[int, complex]:
+        """Of the active element's first terminal, where several conductors may share a node."""
+        nodes, values = element.NodeOrder()[: element.NumConductors()], np.array(pairs).view(complex)
+        return {node: values[: len(nodes)][np.equal(nodes, node)].sum() for node in nodes}
+
     def read_powers(share: float, summed: bool) -> None:
-        """Of the active element."""
-        kva = np.array(element.Powers()).view(complex)[: element.NumConductors()]
-        nodes = element.NodeOrder()[: element.NumPhases()]
-        for phase, power in [("", kva.sum())] if summed else zip(nodes, kva, strict=False):
+        kva, phases = by_node(element.Powers()), dict.fromkeys(element.NodeOrder()[: element.NumPhases()])
+        for phase, power in [("", sum(kva.values()))] if summed else [(each, kva[each]) for each in phases if each]:
             sigma, name = share * max(abs(power), 0.1), element.Name().lower()
             rows.extend([("p_kw", name, phase, power.real, sigma), ("q_kvar", name, phase, power.imag, sigma)])
 
@@ -59,8 +64,8 @@ def simulate(master: str | Path, seed: int = 0, *commands: str) -> World:
     for name in loaded[:: -(-len(loaded) // LINES) or 1]:
         dss.Lines.Name(name)
         read_powers(FLOW_SIGMA, False)
-        amps = element.CurrentsMagAng()[0]
-        rows.append(("amps", element.Name().lower(), element.NodeOrder()[0], amps, FLOW_SIGMA * amps))
+        node, amps = next(iter(by_node(element.Currents()).items()))
+        rows.append(("amps", element.Name().lower(), node, abs(amps), FLOW_SIGMA * abs(amps)))
     for bus, node in places[:: -(-len(places) // ANGLES)]:
         rows.append(("angle_deg", bus, node, np.angle(voltages[f"{bus}.{node}"], deg=True), ANGLE_SIGMA_DEG))
     return World(rows, voltages)

@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
 
 from feeder3ph.decomposition.areas import lay_out
+from feeder3ph.estimation.fitting import Fit
 from feeder3ph.estimation.lifted import HEADROOM, REACH, CurrentFit, FitRelaxation, VoltageFit
 from feeder3ph.estimation.problem import FORECAST_SIGMA, Problem
 from feeder3ph.estimation.screening import Screen, Screened, threshold_for
@@ -18,12 +21,12 @@ from feeder3ph.methods.job import Job
 from feeder3ph.methods.smooth_rank.descent import Descent
 from feeder3ph.pipeline import COSTS, MEMORY_LIMIT_BYTES, solver_named
 from feeder3ph.relaxation.geometry import Geometry
-from feeder3ph.report.wording import counted, percent
+from feeder3ph.report.wording import counted, figure, percent
 from feeder3ph.result import Estimate
 from feeder3ph.results.record import table
 from feeder3ph.results.tables import map_tables
 from feeder3ph.study.options import Options
-from feeder3ph.support.arrays import Complexes
+from feeder3ph.support.arrays import Complexes, Mask
 from feeder3ph.support.progress import Journal
 from feeder3ph.support.ranks import Ranks
 
@@ -56,6 +59,7 @@ class Estimator:
         self.problem, self.options, self.journal, self.ranks = problem, options, journal, ranks
         self.deadline = problem.fitter.deadline
         self.screen = Screen(problem, threshold or threshold_for(len(problem.readings)), journal)
+        self._rivals: list[tuple[Mask, Fit]] = []  # every optimum so far, with the readings that it kept
 
     def run(self, started: float) -> tuple[Estimate, Complexes | None]:
         """The result, and its state if that determines every load."""
@@ -63,11 +67,10 @@ class Estimator:
         found = ranks.from_first(lambda: self.screen.run(self.problem.start))
         fitted = time.perf_counter()
         for left in reversed(range(MOST_BETTER_STATES * (self.options.method != "local"))):
-            bound = self._bound(found)
-            # The domain is around the estimate, so a better state needs a bound of its own.
-            if not left or (better := ranks.from_first(lambda: self._better(found, bound))) is None:  # noqa: B023
+            bound, cost = self._bound(found), found.fit.cost
+            found = ranks.from_first(partial(self._challenged, found, bound, bool(left)))
+            if found.fit.cost == cost:  # else the domain has moved with the estimate, which needs a bound of its own
                 break
-            found = better
         seconds = {"fit": fitted - started, "bound": time.perf_counter() - fitted}
         known = found.fit.converged and not found.loose[len(self.problem.voltages) :].any()
         return ranks.from_first(lambda: self._result(found, bound, seconds)), found.fit.state if known else None
@@ -93,22 +96,23 @@ class Estimator:
         if not root.usable:
             cause = "ran out of time" if root.solution.status == "out of time" else "did not converge"
             return Bound(cost, None, len(layout), (f"The relaxation {cause}, so the bound is valid but weak.",))
-        self.journal.note("relaxation", lower_bound=cost, rank_ratio=root.rank_ratio)
+        self.journal.note("relaxation", cost=fit.cost, lower_bound=cost, rank_ratio=root.rank_ratio)
         points = [Descent(job, root).to_rank_one(), root] if options.method == "smooth-rank" else [root]
         starts = tuple((point.voltages(), model.powers(point)) for point in points)
         return Bound(cost, points[0].rank_ratio, len(layout), starts=starts)
 
-    def _better(self, found: Screened, bound: Bound) -> Screened | None:
-        fitter, readings, best = self.problem.fitter, self.problem.readings.where(found.kept), found.fit
+    def _challenged(self, found: Screened, bound: Bound, may_move: bool) -> Screened:
+        """Fits again from the relaxation's points, which may lead to a better state or to one as good."""
+        fitter, readings, fits = self.problem.fitter, self.problem.readings.where(found.kept), []
         for start in bound.starts:
             self.journal.note("least squares from the relaxation", keep=False)
-            try:
-                fit = fitter.fit(readings, fitter.lawful(*start))
-            except RuntimeError:  # a point with a collapsed voltage
-                continue
-            if fit.converged and (not best.converged or fit.cost < best.cost - TIE * max(best.cost, SMALLEST_COST)):
-                best = fit
-        return None if best is found.fit else self.screen.run(best.state)
+            with suppress(RuntimeError):  # a point with a collapsed voltage
+                fits.append(fitter.fit(readings, fitter.lawful(*start)))
+        self._rivals += [(found.kept, fit) for fit in (found.fit, *fits) if fit.converged]
+        best, own = min((fit for fit in fits if fit.converged), key=lambda fit: fit.cost, default=None), found.fit
+        if may_move and best and (not own.converged or best.cost < own.cost - TIE * max(own.cost, SMALLEST_COST)):
+            found = self.screen.run(best.state)
+        return self.screen.beside(found, [fit for kept, fit in self._rivals if (kept == found.kept).all()])
 
     def _result(self, found: Screened, bound: Bound, seconds: dict[str, float]) -> Estimate:
         network, cost, lower = self.problem.system.network, found.fit.cost, bound.cost
@@ -129,7 +133,7 @@ class Estimator:
         return replace(
             result,
             status="optimal" if optimal else "feasible",
-            message=_claim(optimal, gap),
+            message=_claim(optimal, gap, cost - (lower or 0)),
             cost=cost,
             lower_bound=lower,
             gap=gap,
@@ -177,10 +181,13 @@ def _no_judge(job: Job) -> Any:
     raise NotImplementedError("an estimate has no dispatch to verify")
 
 
-def _claim(optimal: bool, gap: float | None) -> str:
+def _claim(optimal: bool, gap: float | None, excess: float) -> str:
     if gap is None:
         return "This state fits the readings better than any near it. Nothing is proved of others."
-    domain = f"with no current above {REACH:g} times its size and no voltage above {HEADROOM:g} times"
+    domain = f"with currents up to {REACH:g} times the loads' sizes and voltages up to {HEADROOM:g} times their own"
     if optimal:
-        return f"No state {domain} fits the readings better, to within a gap of {percent(gap)}."
-    return f"This state fits the readings better than any near it. None {domain} costs less than the lower bound."
+        return f"Of all states {domain}, none fits the readings better, to within a gap of {percent(gap)}."
+    return (
+        f"This state fits the readings better than any near it. Of all states {domain}, none costs less by more "
+        f"than {figure(excess, 3)}; one reading that is a sigma off costs 1."
+    )

@@ -100,6 +100,10 @@ class Fitter:
         """Each of the `tethers` has its size for a sigma."""
         self.system, self.tethers, self.deadline = system, tethers, deadline
 
+    def undetermined(self, readings: Quantities, state: Complexes, slopes: Sparse) -> Mask:
+        """As `Linearised.loose`. Amps do not count: they fit a flow in either direction equally well."""
+        return Linearised(self, readings.where(~readings.of_kind("amps")), state).loose(slopes)
+
     def lawful(self, voltages: Complexes, powers: Complexes) -> Complexes:
         """A state near these that obeys the laws."""
         state, nothing = self.system.state(voltages, powers), Quantities([], self.system.states)

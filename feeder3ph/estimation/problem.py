@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from feeder3ph.estimation.fitting import Fitter, Linearised
+from feeder3ph.estimation.fitting import Fitter
 from feeder3ph.estimation.quantities import Binder, Quantities, Quantity, Term, UnknownError
 from feeder3ph.estimation.system import System
 from feeder3ph.io.meter_file import POWERS, MeterFile, Reading
@@ -109,7 +109,7 @@ class Problem:
         unread = [terminal for name in self.unread for terminal in system.elements[name]]
         self.readings += (self._power(kind, k, FORECAST_SIGMA * self.size[k]) for k in unread for kind in POWERS)
 
-        loose = Linearised(self.fitter, self.readings, self.start).loose(self.loads.slopes(self.start))
+        loose = self.fitter.undetermined(self.readings, self.start, self.loads.slopes(self.start))
         left_open: dict[tuple[str, str], dict[int, None]] = {}
         for reading, _, terminals in self.loads.where(loose).listed:
             left_open.setdefault((reading.where.lower(), reading.kind), {}).update(dict.fromkeys(terminals))

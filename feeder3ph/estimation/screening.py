@@ -4,7 +4,7 @@ A residual's variance Ω is less than its reading's, since the fit follows the r
 noise alone. For a reading that was left out, the same number is its residual over √(1 + the estimate's variance).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -25,6 +25,9 @@ TWINS = 0.99
 ASTRAY_PU = 0.3
 # After a rejection the variances are updated. They are computed anew once the suspect's is off by this share.
 DRIFT = 0.02
+# Another optimum that costs less than this much more is as plausible. What it moves by so many standard deviations,
+# beyond the fits' own precision, is not determined.
+PLAUSIBLE, APART, PRECISION = 9.0, 6.0, 1e-5
 
 
 def threshold_for(count: int) -> float:
@@ -71,6 +74,16 @@ class Screen:
             self.kept[best] = self._readmitted[best] = True
             fit = self._fit(fit.state)
 
+    def beside(self, found: Screened, rivals: list[Fit]) -> Screened:
+        """With whatever these other optima of the same readings put in doubt."""
+        shown, loose = self.problem.voltages + self.problem.loads.listed, found.loose
+        for rival in rivals:
+            if rival.cost < found.fit.cost + PLAUSIBLE:
+                moved = abs(shown.at(rival.state) - shown.at(found.fit.state))
+                moved = np.where(shown.is_angle, np.minimum(moved, 360 - moved), moved)
+                loose = loose | (moved / shown.sigma > APART * found.spread + PRECISION)
+        return replace(found, loose=loose)
+
     def _fit(self, start: Complexes) -> Fit:
         fit = self.problem.fitter.fit(self.problem.readings.where(self.kept), start)
         self.journal.note("least squares", int((~self.kept).sum()) or None, cost=fit.cost)
@@ -83,7 +96,8 @@ class Screen:
         slopes = sp.vstack([each.slopes(state) for each in (out, problem.voltages, problem.loads)], format="csr")
         variances, (inside, outside) = np.zeros(len(kept)), linear.variances(slopes)
         variances[kept], variances[~kept] = inside, 1 + outside[: len(out)]
-        residuals, loose = problem.readings.residuals(state), linear.loose(slopes[len(out) :])
+        residuals = problem.readings.residuals(state)
+        loose = problem.fitter.undetermined(problem.readings.where(kept), state, slopes[len(out) :])
         normalised = residuals / np.sqrt(np.where(variances > UNCHECKED, variances, np.nan))
         twins = {reading: others for reading, others in self._twins.items() if others and not kept[reading]}
         freedom = max(round(inside.sum()) - problem.repeated, 0)

@@ -29,6 +29,7 @@ FIRST_PENALTY, GROWTH, WHOLE, MOST_PENALTIES = 0.05, 1.25, 0.01, 40
 GAIN = 1e-10
 # Restarts, and the multiplications after which no further pass or restart begins.
 RESTARTS, EFFORT = 60, 3e10
+SWAPPING = 10  # so many efforts more, and even the swaps under way end
 MOST_NODES = 2000  # of a MILP that only proposes a start or a bound
 
 
@@ -108,10 +109,10 @@ class Selection:
             shares = self._pass(shares, self.model.tangent(shares)[1], FIRST_PENALTY * GROWTH**step)
         return shares
 
-    def swap(self, chosen: Mask) -> tuple[float, Mask]:
-        """Moves one PMU after another to its best site, until none moves."""
+    def swap(self, chosen: Mask, limit: float) -> tuple[float, Mask]:
+        """Moves one PMU after another to its best site, until none moves or the effort reaches the `limit`."""
         cost, order, unmoved = self.model.cost(chosen), np.flatnonzero(chosen).tolist(), 0
-        while unmoved < len(order) and not self.cover.deadline.passed:
+        while unmoved < len(order) and not self._spent(limit):
             site, unmoved = order.pop(0), unmoved + 1
             others = chosen.copy()
             others[site] = False
@@ -136,7 +137,7 @@ class Selection:
             nearest = self.cover.cheapest(-wanted, self.count, MOST_NODES).x
             if nearest is not None and (key := (nearest > 0.5).tobytes()) not in tried:
                 tried.add(key)
-                best = min(best, self.swap(nearest > 0.5), key=lambda each: each[0])
+                best = min(best, self.swap(nearest > 0.5, limit + SWAPPING), key=lambda each: each[0])
                 self.journal.note("swaps", restart, cost=sign * best[0])
             if self._spent(limit) or best[0] - bound <= gap * abs(best[0]):
                 break

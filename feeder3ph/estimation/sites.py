@@ -4,7 +4,8 @@ The `ac` model is the estimate's, linearised there. The `dc` model is Shi's, for
 are Gaussian, with B = Im Y, and a PMU reads its bus's angle and the difference to each neighbour's.
 """
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -42,11 +43,20 @@ def links(system: System) -> Indices:
     return np.array(sorted(pairs), int).reshape(-1, 2)
 
 
+def _reached(system: System, ends: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """(far bus, near bus), where the branches read at these (branch, near bus) carry every phase of the far one."""
+    names, carried = system.names, defaultdict[tuple[int, int], set[int]](set)
+    for branch, near in ends:
+        for node in system.network.branches[branch].nodes.tolist():
+            carried[names.node_bus[node], near].add(node)
+    return [pair for pair, nodes in carried.items() if nodes.issuperset(names.phases[pair[0]].values())]
+
+
 def neighbourhoods(system: System) -> Sparse:
-    """(buses, buses): 1 where a PMU at one observes the other."""
-    (first, second), size = links(system).T, len(system.network.buses)
-    joined = sp.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
-    return sp.csr_array(joined + joined.T + sp.eye_array(size))
+    """(buses, buses): 1 where a PMU at the column's observes the row's."""
+    size, ends = len(system.network.buses), ((k, bus) for k, own in enumerate(system.names.branch_buses) for bus in own)
+    far, near = np.array(sorted({*_reached(system, ends), *((bus, bus) for bus in range(size))})).T
+    return sp.csr_array((np.ones(len(far)), (far, near)), shape=(size, size))
 
 
 def requirement(system: System, observe: str, observed: Mask) -> Sparse:
@@ -79,7 +89,7 @@ def already_observed(system: System, readings: Quantities) -> Mask:
         end = branch, names.node_bus[node]
         flows[end] = flows.get(end, phasors[end[1]]) and all((kind, node, branch) in read for kind in POWERS)
     observed = np.array(phasors)
-    observed[[bus for (branch, _), known in flows.items() if known for bus in names.branch_buses[branch]]] = True
+    observed[[bus for bus, _ in _reached(system, (end for end, known in flows.items() if known))]] = True
     return observed
 
 

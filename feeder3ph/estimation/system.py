@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -15,14 +16,16 @@ import scipy.sparse as sp
 
 from feeder3ph.io.inputs import Inputs
 from feeder3ph.io.matpower.state import stated_generation
+from feeder3ph.network.grounding import components
 from feeder3ph.network.model import GROUND, Network, Term, Terminal
 from feeder3ph.network.ports import incidence
 from feeder3ph.study.binding.names import Names
-from feeder3ph.support.arrays import Complexes, Reals, Sparse
+from feeder3ph.support.arrays import Complexes, Indices, Reals, Sparse
 from feeder3ph.support.sparse import imaginary_part, real_part, real_split, scaled_rows
 
 # A terminal that the script leaves idle still has a size: this share of the mean, or of the base without any load.
 LEAST_SIZE, LEAST_MEAN = 0.05, 1e-3
+LEAST_LEAKAGE = 1e-15  # per unit
 
 
 class System:
@@ -82,6 +85,15 @@ class System:
     def powers(self, state: Complexes) -> Complexes:
         return ((self.across @ state) * state[self.first_current :].conj()).astype(complex)
 
+    def _sections(self) -> Indices:
+        """For each node, the first of its ungrounded section, or else itself."""
+        network, links = self.network, []
+        floats, base_kv = np.r_[network.floating, False], [network.buses[bus].base_kv for bus in network.node_bus]
+        for nodes in (*(each.nodes for each in network.branches), *np.c_[self.node, self.other]):
+            pairs = combinations(nodes[floats[nodes]].tolist(), 2)
+            links += [(first, second) for first, second in pairs if base_kv[first] == base_kv[second]]
+        return components(network.size, links)
+
     @cached_property
     def laws(self) -> tuple[Sparse, Reals]:
         """Every state's linear equations, as real rows on (Re x, Im x) and their values."""
@@ -89,7 +101,14 @@ class System:
         kirchhoff = sp.hstack(
             [network.admittance, sp.csr_array(-network.norton_currents[:, None]), self.across[:, :size].T], "csr"
         )
-        kirchhoff = scaled_rows(1 / np.sqrt(abs(network.admittance.diagonal()) + 1), kirchhoff)
+        first, scale = self._sections(), 1 / np.sqrt(abs(network.admittance.diagonal()) + 1)
+        if len(joined := np.flatnonzero(first != np.arange(size))):
+            # Only leakage holds an ungrounded section's level, and in double precision its rows would hide that.
+            # So the first becomes the sum of them all, in which the rest cancels.
+            sums = sp.csr_array((np.ones(len(joined)), (first[joined], joined)), shape=(size, size))
+            kirchhoff, heads = sp.csr_array(kirchhoff + sums @ kirchhoff), np.unique(first[joined])
+            scale[heads] = 1 / np.maximum(abs(kirchhoff[heads]).sum(axis=1), LEAST_LEAKAGE)
+        kirchhoff = scaled_rows(scale, kirchhoff)
         pick = sp.eye_array(self.states, format="csr")
         both = real_split(sp.vstack([pick[[size]], kirchhoff]))
         rows = [real_part(both), imaginary_part(both)]

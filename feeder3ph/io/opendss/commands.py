@@ -88,7 +88,8 @@ def _frozen(feeder: Path, recipe: Recipe) -> list[str]:
 def restated(feeder: Path, recipe: Recipe, changes: Iterable[str]) -> str:
     head = "! A state that feeder3ph estimated. Compile this file in OpenDSS to reproduce its voltages."
     loads = "", "! Each phase of each load and generator, at its estimated power and voltage.", "Set LoadMult=1"
-    return "\n".join([head, *_frozen(feeder, recipe), *loads, *changes, "", *_solving(recipe), ""])
+    solving = f"Set MaxIterations={MAX_ITERATIONS}", "Init", "Solve"
+    return "\n".join([head, *_frozen(feeder, recipe), *loads, *changes, "", *solving, ""])
 
 
 def script(feeder: Path, recipe: Recipe, added: Sequence[Injector], load_scale: float, moves: Sequence[str]) -> str:

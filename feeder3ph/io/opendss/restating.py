@@ -55,7 +55,9 @@ def restating(
             yield new_injector(name, Injector(terminal.name, place, kv, -kva.real, -kva.imag))
             continue
         status = " status=fixed" * (bool(terminal.terms) and not any(term.scales for term in terminal.terms))
+        # OpenDSS gives a wye's second conductor a leak to earth, on which an ungrounded section may diverge.
+        conn = "delta" if min(ends) >= 0 and not network.neutral[terminal.other] else "wye"
         yield (
-            f"New Load.{name} phases=1 bus1={quoted(place)} kv={kv!r} kw={kva.real!r} kvar={kva.imag!r} "
-            f"{_model(terminal, across)}{status} {ANY_VOLTAGE}"
+            f"New Load.{name} phases=1 conn={conn} bus1={quoted(place)} kv={kv!r} "
+            f"kw={kva.real!r} kvar={kva.imag!r} {_model(terminal, across)}{status} {ANY_VOLTAGE}"
         )

@@ -84,7 +84,9 @@ def unstar(engine: Engine, wanted: Controls) -> Iterator[str]:
             )
         if sharing == 1:
             ohms = {key: [str(3 * float(each)) for each in items(engine.ask(name, key))] for key in ("r", "xl")}
-            yield f"Edit {quoted(name)} conn=delta " + " ".join(f"{key}=[{' '.join(ohms[key])}]" for key in ohms)
+            # Only an edit of a bus makes the engine list its nodes anew, and so forget the star point.
+            edit = f"Edit {quoted(name)} conn=delta bus1={quoted(engine.ask(name, 'bus1'))} "
+            yield edit + " ".join(f"{key}=[{' '.join(ohms[key])}]" for key in ohms)
 
 
 def read_positions(engine: Engine, reading: Reading, wanted: Controls, fixed: Collection[str]) -> None:

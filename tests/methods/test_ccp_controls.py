@@ -1,0 +1,70 @@
+"""A MATPOWER case's taps and switched shunts, against every setting."""
+
+import pytest
+from regulated_feeders import settings
+
+import feeder3ph
+from feeder3ph import Controls, Study
+from feeder3ph.io.inputs import load
+from feeder3ph.methods.ccp import recovery
+from feeder3ph.pipeline import Pipeline
+from feeder3ph.study.options import Options
+from feeder3ph.support.ranks import Ranks
+
+# The transformer lies in a loop, beside a line, and has a limit on its flow and on its angle.
+LOOPED = """function mpc = looped
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [
+1 3 0 0 0 0 1 1 0 110 1 1.05 0.95;
+2 1 60 35 0 0 1 1 0 110 1 1.05 0.95;
+3 1 50 30 0 0 1 1 0 110 1 1.05 0.95;
+4 2 10 5 0 0 1 1 0 110 1 1.05 0.95;
+];
+mpc.gen = [1 0 0 100 -100 1 100 1 200 0; 4 0 0 20 -20 1 100 1 40 0];
+mpc.branch = [
+1 2 0.01 0.12 0 90 0 0 1.01 0 1 -20 20;
+1 2 0.05 0.25 0.02 0 0 0 0 0 1 -20 20;
+2 3 0.03 0.10 0.02 0 0 0 0 0 1 -20 20;
+3 4 0.04 0.12 0.02 0 0 0 0 0 1 -20 20;
+4 1 0.05 0.20 0.02 0 0 0 0 0 1 -20 20;
+];
+mpc.gencost = [2 0 0 3 0.01 20 0; 2 0 0 3 0.02 25 0];
+"""
+
+
+def check(study, monkeypatch):
+    with load(study) as inputs:
+        case = inputs.case
+    local = Pipeline(Options(method="local"), None, Ranks())
+    costs = {tuple(positions): local.solve(case.held(positions)).cost for positions in settings(case)}
+    best, own, recover = min(cost for cost in costs.values() if cost), [], recovery.recover
+    monkeypatch.setattr(recovery, "recover", lambda *given: own.append(recover(*given)) or own[-1])
+    for options in {"method": "ccp"}, {"gap": 1e-4}:
+        result = feeder3ph.solve(study, **options)
+        assert result.cost == pytest.approx(best, rel=1e-5) and 0.8 * best < result.lower_bound <= best * (1 + 1e-6)
+        assert not result.warnings
+    # The method's own positions, before any search.
+    assert costs[tuple(own[0].positions)] == pytest.approx(best, rel=1e-4)
+    assert result.status == "optimal"
+
+
+def test_a_tap_in_a_loop_and_a_shunt(tmp_path, monkeypatch):
+    (tmp_path / "looped.m").write_text(LOOPED)
+    taps, shunt = {"min": 0.92, "max": 1.04, "step": 0.03}, {"kvar": 25000, "steps": 2}
+    controls = Controls(branch={"1": taps}, shunt={"3": shunt})
+    check(Study(tmp_path / "looped.m", objective="losses", controls=controls), monkeypatch)
+
+
+def test_a_held_tap_is_the_case_written_with_that_ratio(tmp_path):
+    (tmp_path / "looped.m").write_text(LOOPED)
+    controls = Controls(branch={"1": {"min": 0.92, "max": 1.04, "step": 0.03}})
+    decided = feeder3ph.solve(Study(tmp_path / "looped.m", controls=controls))
+    (tmp_path / "written.m").write_text(LOOPED.replace("1.01", repr(float(decided.controls.setting[0]))))
+    assert feeder3ph.solve(tmp_path / "written.m").cost == pytest.approx(decided.cost, rel=1e-7)
+
+
+@pytest.mark.shared
+def test_tian_and_wus_example(shared, monkeypatch):
+    controls = Controls(branch={"1": {"min": 0.9, "max": 1.1, "step": 0.02}})
+    check(Study(shared / "matpower" / "matpower" / "case9.m", objective="losses", controls=controls), monkeypatch)

@@ -1,12 +1,14 @@
 """Checks the set-points of a feeder's own units against those units, which a replay swaps for loads."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from feeder3ph.certify.verify import Operation
 from feeder3ph.io.opendss import Feeder
+from feeder3ph.io.opendss.records import Specimen
 from feeder3ph.network.ability import Ability
 from feeder3ph.study.binding.ratings import named
 from feeder3ph.study.case import Case
@@ -20,7 +22,8 @@ class Trial(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def tried(case: Case, feeder: Feeder, operation: Operation) -> Trial:
+def tried(case: Case, feeder: Feeder, operation: Operation, changed: Mapping[str, Specimen] | None = None) -> Trial:
+    """`changed` is as for `Feeder.outputs`."""
     network, voltages = case.network, np.r_[operation.voltages, 0]
     phases: dict[Ability, list[complex]] = defaultdict(list)
     outside: dict[str, None] = {}
@@ -34,7 +37,7 @@ def tried(case: Case, feeder: Feeder, operation: Operation) -> Trial:
         return Trial()
     # A unit that has lost a phase is tried whole, with that phase like the others.
     wanted = {unit.element: sum(powers) / len(powers) * unit.phases for unit, powers in phases.items()}
-    outputs = feeder.outputs(wanted)
+    outputs = feeder.outputs(wanted, changed or {})
     missed, idle, unequal = [], [], []
     for unit, powers in phases.items():
         asked, given = wanted[unit.element], outputs[unit.element]

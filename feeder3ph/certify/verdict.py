@@ -29,7 +29,7 @@ class Verdict:
     warnings: list[str] = field(default_factory=list)
 
 
-def _adrift_warning(model: Model) -> list[str]:
+def adrift_warning(model: Model) -> list[str]:
     if not model.draws.earthing.any():
         return []
     node = model.network.node_names[model.ports.node[model.draws.port[np.flatnonzero(model.draws.earthing)[0]]]]
@@ -39,7 +39,7 @@ def _adrift_warning(model: Model) -> list[str]:
     ]
 
 
-def _band_warning(network: Network, operation: Operation) -> list[str]:
+def band_warning(network: Network, operation: Operation) -> list[str]:
     across = abs(terminal_voltages(network, operation.voltages)).tolist()
     outside = {t.name for t, u in zip(network.terminals, across, strict=True) if not t.band[0] <= u <= t.band[1]}
     if not outside:
@@ -82,7 +82,7 @@ def of_point(job: Job, best: Verified, replay: Replay | None, bound: float | Non
     """`bound` is in units of the program's objective. A MATPOWER case has no `replay`."""
     model, operation = job.model, best.operation
     verdict = _graded(job, operation, bound)
-    verdict.warnings += _adrift_warning(model)
+    verdict.warnings += adrift_warning(model)
     if replay is not None:
         verdict.fields["replay_error_pu"] = replay.error_pu
         if replay.contradicts:
@@ -109,7 +109,7 @@ def of_point(job: Job, best: Verified, replay: Replay | None, bound: float | Non
             )
             verdict.warnings.append(f"OpenDSS could not replay the dispatch: {replay.failure}")
     verdict.fields["cost"] = operation.cost
-    verdict.warnings += _band_warning(model.network, operation)
+    verdict.warnings += band_warning(model.network, operation)
     if best.optimum is None:
         verdict.warnings.append("There are no prices: they need a point that the polish has converged to.")
     if operation.excess > TOLERANCE:

@@ -135,7 +135,7 @@ class Search:
                 return
             tried.add(key)
             x = np.where(fleet.owner >= 0, found.x[: len(whole)], (self.best or self.relaxed).proposal.x)
-            if (plan := held_at(steps, fleet, x, fleet.modes)) is None:
+            if (plan := held_at(steps, fleet, x, fleet.modes, {})) is None:
                 return
             self._offer(plan)
             cuts = proof.cuts_at(steps, plan, 1.0 * (plan.excess <= MET))

@@ -6,11 +6,12 @@ a position, and the distance that it moves. *Links* tie these to the steps' own 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from feeder3ph.horizon.regions import Holds
 from feeder3ph.io.day import Day
 from feeder3ph.solvers.quadratic import Problem, Writer
 from feeder3ph.study.binding.devices import Store, Vehicle
@@ -88,6 +89,7 @@ class Fleet:
     offer: Indices
     least_kw: Reals
     width_kw: Reals
+    holds: Holds = field(default_factory=dict)
 
     @classmethod
     def of(cls, day: Day, window: range, state: State, now: int | None = None) -> "Fleet":
@@ -106,21 +108,12 @@ class Fleet:
             if isinstance(device, Store):
                 cells.append(_store(writer, day, device, len(window), state.stored[number], state.final[number]))
                 for lane, (charging, discharging) in enumerate(zip(*cells[-1][:2], strict=True)):
-                    link(
-                        offer + lane,
-                        window if device.offers[0].steps else range(0),
-                        0.5,
-                        (charging, -0.5),
-                        (discharging, 0.5),
-                    )
+                    if device.offers[0].steps:
+                        link(offer + lane, window, 0.5, (charging, -0.5), (discharging, 0.5))
             elif device.offers[0].steps and (now is None or device.first <= now):
                 stay = range(max(device.first, window.start), min(device.end, window.stop))
-                link(
-                    offer,
-                    stay,
-                    1.0,
-                    (_vehicle(writer, day, device, len(stay), state.needs_kwh[number - len(cells)]), -1.0),
-                )
+                shares = _vehicle(writer, day, device, len(stay), state.needs_kwh[number - len(cells)])
+                link(offer, stay, 1.0, (shares, -1.0))
             owners += [number] * (writer.size - len(owners))
             offer += len(device.offers)
         positions = _controls(writer, day, len(window), state)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feeder3ph.horizon.fleet import Fleet
+from feeder3ph.horizon.regions import Holds
 from feeder3ph.horizon.step import Local, Point
 from feeder3ph.solvers.quadratic import Writer
 from feeder3ph.support.arrays import Indices, Mask, Reals
@@ -28,6 +29,14 @@ class Proposal(NamedTuple):
     slack: Reals  # for each step
     tolls: Reals  # for each link, what a kW of it is charged in its step, and paid in the fleet
     on_rows: Reals  # the multipliers of the fleet's rows
+    strays: Holds  # the units that fall between their regions, with the nearest first
+
+
+class Choice(NamedTuple):
+    x: Reals  # the fleet's variables
+    slack: Reals
+    holds: Holds
+    gap: float = 0.0  # at which its search stopped
 
 
 class _Places(NamedTuple):
@@ -57,6 +66,10 @@ class Master:
                 self._step(model, free, self._x[fleet.positions[:, k]], None if margins is None else margins[k])
             )
             writer.put(self._links[links], self._places[-1].variables[linked])
+        self._regions = {}
+        for (step, name), regions in fleet.holds.items():
+            k = step - fleet.window.start
+            self._regions[step, name] = models[k].units.hold(writer, self._places[k].variables, name, regions)
         self.problem = writer.build()
 
     def _step(self, model: Local, free: Mask, positions: Indices, margin: float | None) -> _Places:
@@ -128,11 +141,18 @@ class Master:
             place = found.x[at.variables].clip(0, 1), x[self.fleet.positions[:, k]]
             points.append(Point(*place, model.keys, on_rows[at.limits], on_offers, on_bounds[at.variables]))
         slack = found.x[[at.slack[0] for at in self._places]]
-        return Proposal(points, x, slack, on_rows[self._links] / self.fleet.width_kw, on_rows[self._rows])
+        strays = {
+            (step, name): regions
+            for step, model, point in zip(self.fleet.window, self.models, points, strict=True)
+            for name, regions in model.units.strays(point.variables)
+        }
+        return Proposal(points, x, slack, on_rows[self._links] / self.fleet.width_kw, on_rows[self._rows], strays)
 
-    def choose(self, whole: Mask, gap: float, deadline: Deadline) -> tuple[Reals, Reals] | None:
-        """The fleet's variables, with those marked `whole` so; and each step's slack."""
-        marked = np.zeros(len(self.problem.cost), bool)
+    def choose(self, whole: Mask, gap: float, deadline: Deadline) -> Choice | None:
+        """With these of the fleet's variables whole, and a region for each unit that has a choice of them."""
+        marked = self.problem.whole.copy()
         marked[self._x] = whole
-        found = replace(self.problem, whole=marked).mixed(deadline, gap, NODES).x
-        return None if found is None else (found[self._x], found[[at.slack[0] for at in self._places]])
+        if (found := replace(self.problem, whole=marked).mixed(deadline, gap, NODES).x) is None:
+            return None
+        holds = {key: (self.fleet.holds[key][found[z].argmax()],) for key, z in self._regions.items()}
+        return Choice(found[self._x], found[[at.slack[0] for at in self._places]], holds)

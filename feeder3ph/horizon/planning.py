@@ -23,6 +23,7 @@ MET = 1e-7
 FORETOLD, EASED, PATIENCE, MOST_ROUNDS = 1e-9, 1e-7, 12, 50
 # Curvature that is added when rounds stop gaining, so that a schedule cannot swing between corners.
 FIRST_DAMPING, STIFFER, SOFTER = 1e-5, 5.0, 0.5
+PLAINLY = 0.05  # the models' error, as a share of what they say cannot be met
 BINDS = 1e-6  # a limit with this multiplier, in units of the turnover, is offered to every step
 
 
@@ -67,8 +68,11 @@ def models(steps: Steps, window: range, damping: float = 0.0) -> list[Local]:
     return steps.each(window, lambda number: steps.held[number].linearise(steps.frame, steps.shared, damping))
 
 
-def optimise(steps: Steps, fleet: Fleet, penalties: tuple[float, ...] = PENALTIES) -> Plan | None:
-    """From where the steps stand. Collective. None if not even one schedule was proposed."""
+def optimise(steps: Steps, fleet: Fleet, penalties: tuple[float, ...] = PENALTIES, hasty: bool = False) -> Plan | None:
+    """From where the steps stand. Collective. None if not even one schedule was proposed.
+
+    If `hasty`, it ends as soon as it is plain that a limit will stay broken.
+    """
     window, plan, kept, (penalty, *higher) = fleet.window, None, None, penalties
     damping, least, stalls = 0.0, np.inf, 0
     for number in range(1, MOST_ROUNDS + 1):
@@ -94,6 +98,8 @@ def optimise(steps: Steps, fleet: Fleet, penalties: tuple[float, ...] = PENALTIE
         if plan.feasible and (kept is None or optimal or plan.cost < kept.cost):
             kept = plan
         if (optimal and (plan.feasible or not higher)) or steps.late():
+            break
+        if hasty and kept is None and abs(excess - proposal.slack).max() < PLAINLY * proposal.slack.max() > MET:
             break
         if optimal:
             (penalty, *higher), least = higher, np.inf

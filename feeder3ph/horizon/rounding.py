@@ -1,92 +1,117 @@
-"""From a plan with fractions to one that can be run: whole positions, chargers on or off, stores one way at a time.
+"""From a plan with fractions to one that can be run: whole positions, chargers on or off, stores one way at a time,
+and inverters within one of their regions.
 
 A mixed-integer program on the steps' models chooses, and the rest is optimised again with those choices held. If the
-power flows then break a limit, the models are taken anew there, and the next choice keeps a margin.
+power flows then break a limit, the next choice is made from there. It keeps the tangents of all limits broken so far,
+and a margin.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from feeder3ph.horizon.fleet import Fleet
-from feeder3ph.horizon.master import Master
+from feeder3ph.horizon.master import Choice, Master
 from feeder3ph.horizon.planning import MET, PENALTIES, Plan, models, optimise
+from feeder3ph.horizon.regions import Holds
+from feeder3ph.horizon.step import Local
 from feeder3ph.horizon.steps import Steps
 from feeder3ph.support.arrays import Mask, Reals
 from feeder3ph.support.deadline import Deadline
 
 NEAR_WHOLE = 1e-4
 # How many choices are tried for a first schedule that works, and how many more to improve on it.
-ATTEMPTS, IMPROVEMENTS = 8, 1
+ATTEMPTS, IMPROVEMENTS = 10, 1
 SHARE_OF_GAP = 0.2  # that the rounding may cost without another try
+# Beyond this product of whole variables and matrix entries, proving a choice takes ten times as long as finding it. So
+# without --gap, the search then stops at this gap.
+LARGE, LARGE_GAP = 3e6, 3e-3
 LONGEST_SECONDS = 120.0  # of one search. Only vast ones get there before their count of nodes
 SHARE_OF_TIME = 0.4
+# A limit that is broken by more than this was not foreseen at all, and needs its tangent rather than a margin.
+FIRST_MARGIN = 1e-3
 
 
-def held_at(steps: Steps, fleet: Fleet, x: Reals, modes: Mask) -> Plan | None:
-    """The optimum with the choices of `x`. Of the stores' modes only these are held, and any that come to matter."""
-    held, netted = fleet.fixed((fleet.problem.whole & ~fleet.modes) | modes, x.round()), fleet.netted(x)
+def held_at(steps: Steps, fleet: Fleet, x: Reals, modes: Mask, holds: Holds) -> Plan | None:
+    """The optimum with the choices of `x`. Of the stores' modes and the units' regions only these are held, and any
+    that come to matter."""
+    held = replace(fleet.fixed((fleet.problem.whole & ~fleet.modes) | modes, x.round()), holds=holds)
     trusted = np.isin(fleet.owner, fleet.owner[modes])
-    while True:
-        plan = optimise(steps, held, PENALTIES[:1])
-        if plan is None or not (more := held.both_ways(plan.proposal.x)).any():
+    while plan := optimise(steps, held, PENALTIES[:1], hasty=True):
+        more = held.both_ways(plan.proposal.x)
+        strays = {key: regions[:1] for key, regions in plan.proposal.strays.items()}
+        if not more.any() and not strays:
             return plan
-        if steps.late():
-            return None
-        netted = np.where(trusted, x.round(), fleet.netted(plan.proposal.x))
-        held = held.fixed(more, netted)
+        if steps.late() or strays.keys() & held.holds.keys():
+            break
+        held = held.fixed(more, np.where(trusted, x.round(), fleet.netted(plan.proposal.x)))
+        held = replace(held, holds={**held.holds, **strays})
+    return None
 
 
-def _choose(steps: Steps, fleet: Fleet, around: Reals, whole: Mask, margins: Reals, reach: float) -> Reals | None:
+def _choose(
+    steps: Steps, fleet: Fleet, known: list[Local], around: Reals, whole: Mask, margins: Reals, reach: int
+) -> Choice | None:
     """First among the whole values within `reach` of those `around`; and if limits are broken there, among all."""
-    known, problem, gap = models(steps, fleet.window), fleet.problem, SHARE_OF_GAP * steps.options.target_gap / 2
+    problem, near = fleet.problem, whole & ~fleet.modes
+    lower = np.where(near, np.maximum(np.floor(around + NEAR_WHOLE) - reach, problem.lower), problem.lower)
+    upper = np.where(near, np.minimum(np.ceil(around - NEAR_WHOLE) + reach, problem.upper), problem.upper)
+    best, narrowed = None, (lower != problem.lower).any() or (upper != problem.upper).any()
+    for each in [fleet.within(lower, upper)] * bool(narrowed) + [fleet]:
+        master, deadline = Master(each, known, PENALTIES[0], margins), steps.deadline.share(SHARE_OF_TIME)
+        large = steps.options.gap is None and (whole.sum() + len(fleet.holds)) * master.problem.matrix.nnz > LARGE
+        gap = LARGE_GAP if large else SHARE_OF_GAP * steps.options.target_gap / 2
+        found = master.choose(whole, gap, Deadline(min(deadline.left, LONGEST_SECONDS)))
+        if found and (best is None or found.slack.sum() < best.slack.sum()):
+            best = found._replace(gap=gap)
+        if best and best.slack.max() < MET:
+            break
+    return best
 
-    def search() -> Reals | None:
-        near = whole & ~fleet.modes
-        lower = np.where(near, np.maximum(np.floor(around + NEAR_WHOLE) - reach, problem.lower), problem.lower)
-        upper = np.where(near, np.minimum(np.ceil(around - NEAR_WHOLE) + reach, problem.upper), problem.upper)
-        best, narrowed = None, (lower != problem.lower).any() or (upper != problem.upper).any()
-        for each in [fleet.within(lower, upper)] * bool(narrowed) + [fleet]:
-            deadline = Deadline(min(SHARE_OF_TIME * steps.deadline.left, LONGEST_SECONDS))
-            found = Master(each, known, PENALTIES[0], margins).choose(whole, gap, deadline)
-            if found and (best is None or found[1].sum() < best[1].sum()):
-                best = found
-            if best and best[1].max() < MET:
-                break
-        return best[0] if best else None
 
-    return steps.ranks.from_first(search)
+def _undecided(fleet: Fleet, known: list[Local], strays: Holds) -> Holds:
+    """What a store does at one step bears on the others, so it chooses at them all."""
+    stores = {store.name for store in fleet.day.devices.stores} & {name for _, name in strays}
+    every = {(k, name): known[0].units.named[name][0].regions for name in sorted(stores) for k in fleet.window}
+    return {**strays, **every}
 
 
 def rounded(steps: Steps, relaxed: Plan) -> Plan | None:
     """The best plan found that can be run, or else the last that was tried. Collective."""
-    fleet, x = relaxed.fleet, relaxed.proposal.x
-    modes, choices = (
-        fleet.both_ways(x),
-        fleet.problem.whole & ~fleet.modes & (fleet.problem.lower < fleet.problem.upper),
-    )
-    if not modes.any() and not choices.any():
+    fleet, x, strays = relaxed.fleet, relaxed.proposal.x, relaxed.proposal.strays
+    modes, free = fleet.both_ways(x), fleet.problem.lower < fleet.problem.upper
+    if not (choices := fleet.problem.whole & ~fleet.modes & free).any() and not modes.any() and not strays:
         return relaxed
-    whole = choices | (fleet.modes & np.isin(fleet.owner, fleet.owner[modes]))
-    margins, best, plan, tried = np.zeros(len(fleet.window)), None, None, set()
-    improvements = IMPROVEMENTS
+    margins, best, plan, tried, improvements = np.zeros(len(fleet.window)), None, None, set(), IMPROVEMENTS
+    steps.share_carried()
+    known = models(steps, fleet.window)
     for attempt in range(ATTEMPTS):
         steps.journal.note("whole values", attempt + 1, keep=False)
-        chosen = _choose(steps, fleet, x, whole, margins, attempt)
-        if chosen is None or (key := chosen[whole].tobytes()) in tried:
+        open_ = replace(fleet, holds=_undecided(fleet, known, strays))
+        named = {name for _, name in strays}
+        stores = [k for k, store in enumerate(fleet.day.devices.stores) if store.name in named]
+        whole = choices | (fleet.modes & np.isin(fleet.owner, [*fleet.owner[modes], *stores]))
+        arguments = steps, open_, known, x, whole, margins, min(attempt, 1) + attempt // 3
+        chosen = steps.ranks.from_first(lambda: _choose(*arguments))  # noqa: B023
+        if chosen is None or (key := (chosen.x[whole].tobytes(), *chosen.holds.items())) in tried:
             break
         tried.add(key)
-        if (plan := held_at(steps, fleet, chosen, modes)) is None:
+        if (plan := held_at(steps, fleet, chosen.x, modes, chosen.holds)) is None:
             break
         if plan.feasible and (best is None or plan.cost < best.cost):
             best = plan
         if best:
-            wasted = best.cost - relaxed.cost > SHARE_OF_GAP * steps.options.target_gap * abs(best.cost)
-            if not wasted or not improvements:
+            allowed = max(SHARE_OF_GAP * steps.options.target_gap, 2 * chosen.gap) * abs(best.cost)
+            if best.cost - relaxed.cost <= allowed or not improvements:
                 break
             improvements -= 1
         if steps.late():
             break
-        x, margins = plan.proposal.x, margins + np.where(plan.excess > MET, np.minimum(plan.excess, 0.01), 0)
+        x, missed = plan.proposal.x, np.where(plan.excess > MET, plan.excess, 0)
+        margins = margins + np.where(missed < FIRST_MARGIN * 1.5**attempt, missed, 0)
         if not plan.feasible:  # its multipliers are the penalty, and say nothing of the cost's curvature
             points = [point._replace(on_limits=0 * point.on_limits) for point in plan.proposal.points]
             steps.restore(fleet.window, points)
+        steps.share_carried()
+        known = [new.keeping(old) for new, old in zip(models(steps, fleet.window), known, strict=True)]
     return best or plan

@@ -22,7 +22,7 @@ from feeder3ph.pipeline import COSTS
 from feeder3ph.result import Result, Schedule
 from feeder3ph.results.record import table
 from feeder3ph.results.tables import map_tables
-from feeder3ph.study.options import METHODS, Options
+from feeder3ph.study.options import METHODS, Options, refuse_for_controls
 from feeder3ph.support.deadline import Deadline
 from feeder3ph.support.progress import Journal
 from feeder3ph.support.ranks import Ranks
@@ -75,6 +75,8 @@ def solve_day(
     day: Day, feeder: Feeder | None, options: Options, ranks: Ranks, journal: Journal, deadline: Deadline
 ) -> Result:
     """The result, on every rank. Only rank 0 needs the `feeder`."""
+    if day.whole.controls:
+        refuse_for_controls(options)
     started = built = time.perf_counter()
     seen: Sequence[tables.Seen | None] = ()
     areas, found = 0, Finding(reasons=list(impossible(day)))

@@ -14,15 +14,16 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from feeder3ph.decomposition.areas import lay_out
 from feeder3ph.formulation.forms import formulate
-from feeder3ph.formulation.limits import by_row, kind_count
+from feeder3ph.formulation.limits import by_row, kind_count, kind_named
 from feeder3ph.formulation.model import Model
 from feeder3ph.formulation.program import Kind, Program
 from feeder3ph.formulation.smooth import Basis, Smooth
+from feeder3ph.horizon.regions import Units
 from feeder3ph.network.powerflow import PowerFlowError
 from feeder3ph.relaxation import screening
 from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.study.case import Case
-from feeder3ph.support.arrays import Complexes, Indices, Reals, Sparse
+from feeder3ph.support.arrays import Complexes, Indices, Mask, Reals, Sparse
 from feeder3ph.support.ranks import Ranks
 from feeder3ph.support.sparse import imaginary_part, real_part, real_split, same, scaled_rows
 from partition.greedy import Cost
@@ -31,6 +32,7 @@ from partition.greedy import Cost
 CONVERGED, ROUNDED, MOST_NEWTON_STEPS = 1e-12, 1e-9, 30
 HALVINGS = 12  # of a move that leaves the feeder without a power flow
 LEAST_RATING = 0.1  # of a port, as a share of the mean
+LEAST_FLOW = 1e-3  # of its limit. A smaller one has no direction
 JOINING = 9  # how many limits a step takes on at a time
 # With more parameters than the first, the curvature keeps only its strongest directions, and its diagonal.
 DENSE_PARAMETERS, DIRECTIONS = 150, 24
@@ -111,6 +113,19 @@ class Local:
     slopes: Reals
     offer_rows: tuple[Sparse, Complexes, Reals, Reals, Reals]  # as in a program: D, c₀, low, high and circle
     first_variable: Indices  # of each offer
+    units: Units
+    lasting: Mask  # the limits that were broken where their tangents were taken
+
+    def keeping(self, old: "Local") -> "Local":
+        """With the tangents of the limits that an earlier model found broken. It then serves only for choosing."""
+        s = self.moves @ np.r_[self.variables - old.variables, self.positions - old.positions]
+        earlier = {
+            "keys": old.keys,
+            "excess": old.excess + old.slopes @ s,
+            "slopes": old.slopes,
+            "lasting": old.lasting,
+        }
+        return replace(self, **{key: np.r_[getattr(self, key), rows[old.lasting]] for key, rows in earlier.items()})
 
 
 class Step:
@@ -210,6 +225,10 @@ class Step:
         products = (basis.left @ z) * (basis.right @ z).conj()
         self._excess = screening.excess(program, program.row_values(products, variables))
         self._excess[program.kind < Kind.LIMIT] = -np.inf
+        # A flow's row |S|² ≤ 1 is read as 2 |S| ≤ 2. That has the same multiplier, and tangents that hold from afar.
+        flows, self._size = program.kind == kind_named("flow"), np.ones(len(program.kind))
+        self._size[flows] = np.sqrt(np.maximum(self._excess[flows, 1] + 1, LEAST_FLOW**2))
+        self._excess[flows, 1] = 2 * (self._size[flows] - 1)
         self._cost = program.cost(products, variables) * model.unit
         worst = int(np.argmax(self._excess))
         excess = float(self._excess.flat[worst])
@@ -268,7 +287,7 @@ class Step:
         pushes[held, ports + owner] = -(turning * drivers).real, -(turning * drivers).imag
         response = -factors.solve(pushes * self._reach) if pushes.size else pushes
 
-        on_rows = self.multipliers()[self._rows]
+        on_rows = (self.multipliers() / self._size)[self._rows]
         on_equations = -factors.solve(gradient + on_rows @ on_state, "T")
         on_rows[:count] = on_equations[:count]
         curvature = response.T @ (self._smooth.hessian(at, 1.0, on_rows)[:free, :free] @ response)
@@ -283,7 +302,8 @@ class Step:
             curvature += mixed + mixed.T
         factor, diagonal = _convex_part(curvature * model.unit)
 
-        slopes = (on_state[np.searchsorted(self._rows, places // 2)] @ response) * (2 * (places % 2) - 1)[:, None]
+        slopes = on_state[np.searchsorted(self._rows, places // 2)] @ response
+        slopes *= ((2 * (places % 2) - 1) / self._size[places // 2])[:, None]
         excess, keys = self._excess.flat[places], limit_keys(model.program).flat[places]
         # Another step's limit is left out if no move can bring it near.
         now, ends = (
@@ -309,6 +329,8 @@ class Step:
             slopes[kept],
             self._offers,
             np.searchsorted(model.offers.owner, np.arange(len(model.case.offers))),
+            Units.of(model.case.offers, model.offers),
+            excess[kept] > 0,
         )
         return self._local
 

@@ -40,6 +40,11 @@ class Steps:
         """Moves these steps there. Collective."""
         return self.each(window, lambda number: self.held[number].move(points[number - window.start]))
 
+    def share_carried(self) -> None:
+        """Offers every step the limits that have come near at any. Collective."""
+        mine = [step.carried for step in self.held.values()]
+        self.shared = np.unique(np.concatenate(self.ranks.collect(np.concatenate([self.shared, *mine]))))
+
     def aside(self, stage: str, number: int) -> Journal:
         """For the work within one step, which is reported only as that step."""
         return Journal(lambda _: self.journal.note(stage, number, keep=False))

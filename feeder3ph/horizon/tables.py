@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feeder3ph.certify.polish import Polished
+from feeder3ph.certify.verdict import adrift_warning, band_warning
 from feeder3ph.certify.verify import Operation, operate
 from feeder3ph.formulation.guess import Guess
 from feeder3ph.formulation.program import Kind
@@ -36,6 +37,7 @@ class Seen(NamedTuple):
     v_pu: tuple[float, float]  # the lowest and highest that is limited
     tables: dict[str, Table]
     warnings: tuple[str, ...]
+    out_of_band: list[str]  # a warning, in words that differ from step to step
 
 
 def look(steps: Steps, number: int, priced: bool) -> Seen | None:
@@ -65,7 +67,8 @@ def look(steps: Steps, number: int, priced: bool) -> Seen | None:
     volts = operation.readings["voltage"]
     limited = volts.value[np.isfinite(volts.low)] if np.isfinite(volts.low).any() else np.full(1, np.nan)
     ends, light = (float(limited.min()), float(limited.max())), replace(operation, readings={})
-    return Seen(light, network.load_scale, network.positions, (fixed[0], -fixed[1]), ends, found, model.case.warnings)
+    warnings = (*model.case.warnings, *adrift_warning(model)), band_warning(network, operation)
+    return Seen(light, network.load_scale, network.positions, (fixed[0], -fixed[1]), ends, found, *warnings)
 
 
 def _by_device(day: Day, seen: Sequence[Seen]) -> Iterator[tuple[Any, Reals]]:

@@ -7,6 +7,7 @@ from itertools import groupby
 
 from feeder3ph.certify.incumbent import BOUND_SLACK, SLACK_PER_EXCESS, relative_gap
 from feeder3ph.certify.replay import CONFIRMED_PU, largest_pu
+from feeder3ph.certify.setpoints import Trial, tried
 from feeder3ph.certify.verdict import WITHHELD, Verdict
 from feeder3ph.certify.verify import TOLERANCE
 from feeder3ph.horizon import tables
@@ -132,10 +133,12 @@ def conclude(
     def setting(number: int) -> Setting:
         return day.setting(number, seen[number].operation.power_kva, seen[number].load_scale, seen[number].positions)
 
-    errors, unconfirmed = {}, {}
+    errors, unconfirmed, trials = {}, {}, dict[int, Trial]()
     for number, step in enumerate(seen):
         journal.note("replay step", number, keep=False)
         try:
+            if any(offer.ability for offer in day.whole.offers):
+                trials[number] = tried(day.case(number), feeder, step.operation, day.specimens(number))
             errors[number] = largest_pu(day.whole, feeder.replay(*setting(number)) - step.operation.voltages)
         except ReplayError as error:
             unconfirmed[number] = str(error)
@@ -143,6 +146,9 @@ def conclude(
         worst = max(errors[number] for number in wrong)
         message = f"OpenDSS does not confirm the schedule at {named_steps(wrong)}: voltages differ by {worst:.1e} pu."
         return Verdict("failed", message, {"replay_error_pu": worst, "lower_bound": found.bound}), {}
+    if wrong := [number for number, trial in trials.items() if trial.missed]:
+        message = f"No schedule was found that the feeder's own units can hold at {named_steps(wrong)}."
+        return Verdict("failed", f"{message} In OpenDSS, {trials[wrong[0]].missed[0]}."), {}
     made, cost = tables.day_tables(day, seen)
     verdict = _graded(day, options, found, cost, max(step.operation.excess for step in seen))
     verdict.fields["_script"] = feeder.schedule(map(setting, range(day.steps)))
@@ -152,6 +158,12 @@ def conclude(
         verdict.warnings.append(f"OpenDSS could not replay {at}: {next(iter(unconfirmed.values()))}")
     else:
         verdict.fields["replay_error_pu"] = max(errors.values())
+    for warnings in {k: each.warnings for k, each in trials.items()}, dict(enumerate(s.out_of_band for s in seen)):
+        # A store's idling has been warned of for the whole horizon.
+        said = {k: kept for k, texts in warnings.items() if (kept := [t for t in texts if "%IdlingkW" not in t])}
+        for number, texts in list(said.items())[:1]:
+            more = f", and likewise at {named_steps(list(said)[1:])}" if len(said) > 1 else ""
+            verdict.warnings += [f"At step {number}{more}: {text}" for text in texts]
     if not found.priced:
         verdict.warnings.append("There are no prices: they need a schedule that the planning has converged to.")
     return verdict, made

@@ -1,10 +1,11 @@
 """A study with a horizon, bound to its feeder: the case of every step."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from feeder3ph.io.opendss.feeder import Injection, Setting
-from feeder3ph.io.opendss.records import Timeline
+from feeder3ph.io.opendss.records import Specimen, Timeline
 from feeder3ph.io.scenario_columns import Columns
 from feeder3ph.network.controls import Position
 from feeder3ph.network.elements import with_loads
@@ -19,6 +20,13 @@ from feeder3ph.study.schema import checked
 from feeder3ph.support.arrays import Complexes
 from feeder3ph.support.errors import InputError
 
+T = TypeVar("T")
+
+
+def _at(states: Mapping[str, list[T]], step: int) -> dict[str, T]:
+    """A unit that has only one state keeps it."""
+    return {name: each[min(step, len(each) - 1)] for name, each in states.items()}
+
 
 class Day:
     """Any rank can make any step's case from it. The devices' offers are the last of each case."""
@@ -32,7 +40,7 @@ class Day:
         if study.horizon.loadshapes and not (timeline.factors or timeline.outputs):
             cause = f"no load or generator of the feeder follows a {study.horizon.loadshapes} shape"
             faults.add(("horizon", "loadshapes"), f"{cause}; remove this key, and give load_scale in the profiles")
-        self.devices = devices = binder.devices(study, timeline.stores, faults)
+        self.devices = devices = binder.devices(study, timeline.stores, _at(timeline.abilities, 0), faults)
         # The study's own case: without any profile, and with every vehicle plugged in.
         self.study, self.whole = binder.bind(study, faults, Moment(devices.offers, devices.replaced))
         self.first_offer = len(self.whole.offers) - len(devices.offers)
@@ -62,9 +70,12 @@ class Day:
         offers: list[Offer] = [offer for store in self.devices.stores for offer in store.offers]
         for vehicle, idle in zip(self.devices.vehicles, self._idle, strict=True):
             offers += vehicle.offers if vehicle.first <= known and step < vehicle.end else idle
-        abilities = {name: each[step] for name, each in self.timeline.abilities.items()}
+        abilities = _at(self.timeline.abilities, step)
         case = self._binder.bind(study, faults, Moment(offers, self.devices.replaced, abilities, shares, True))[1]
         return replace(case, network=self._loaded(case.network, step))
+
+    def specimens(self, step: int) -> dict[str, Specimen]:
+        return _at(self.timeline.specimens, step)
 
     def without_vehicles(self) -> Case:
         idle = (offer for offers in self._idle for offer in offers)

@@ -11,7 +11,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from feeder3ph.io.opendss import commands, process
-from feeder3ph.io.opendss.records import Adjustable, Injector, Reading, Recipe, ReplayError, Timeline
+from feeder3ph.io.opendss.records import Adjustable, Injector, Reading, Recipe, ReplayError, Specimen, Timeline
 from feeder3ph.study import Controls
 from feeder3ph.support.errors import InputError
 
@@ -121,9 +121,14 @@ class Feeder:
         volts = self._ask("replay", added, scale, self._moves(positions) + commands.resized(loads))
         return volts[kept] / [network.buses[bus].base_kv * 1e3 for bus in network.node_bus.tolist()]
 
-    def outputs(self, set_points: Mapping[str, complex]) -> dict[str, complex]:
-        """What the file's own units give when they are set to these powers, in kW + j kvar over all their phases."""
-        specimens = self._read().recipe.specimens
+    def outputs(
+        self, set_points: Mapping[str, complex], changed: Mapping[str, Specimen] = MappingProxyType({})
+    ) -> dict[str, complex]:
+        """What the file's own units give when they are set to these powers, in kW + j kvar over all their phases.
+
+        Those in `changed` are in that state, and not the file's.
+        """
+        specimens = {**self._read().recipe.specimens, **changed}
         return self._ask("outputs", {name: (specimens[name], complex(kva)) for name, kva in set_points.items()})
 
     def script(

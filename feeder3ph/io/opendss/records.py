@@ -132,7 +132,8 @@ class Timeline:
     factors: dict[str, Complexes] = field(default_factory=dict)  # of a load's kW, and as the imaginary part of its kvar
     loads: list[tuple[str, str, float, float]] = field(default_factory=list)  # the engine's: whose factors, kW, kvar
     outputs: dict[str, Complexes] = field(default_factory=dict)  # kVA of each phase of a unit that is not dispatched
-    abilities: dict[str, list[Ability]] = field(default_factory=dict)  # of the PV systems among them
+    abilities: dict[str, list[Ability]] = field(default_factory=dict)  # of the PV systems among them, and the stores
+    specimens: dict[str, list[Specimen]] = field(default_factory=dict)  # of the same. A store has one for all steps
     stores: dict[str, dict[str, float]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 

@@ -10,6 +10,7 @@ from math import copysign, isclose, sqrt
 import numpy as np
 
 from feeder3ph.io.opendss.abilities import Properties, read_ability
+from feeder3ph.io.opendss.bench import specimen
 from feeder3ph.io.opendss.engine import Engine
 from feeder3ph.io.opendss.loads import FIXED_KVAR
 from feeder3ph.io.opendss.records import Reading, Timeline, some
@@ -41,7 +42,7 @@ class _Later(Properties):
         self.engine, self.name, self.kind = engine, name, name.partition(".")[0]
         self.known: dict[str, str] = {}
         self.kva, self.phases = abs(self.number("kva")), int(self.number("phases"))
-        self.output_kw, self.state = 0.0, {"inverteron": 1.0}
+        self.output_kw, self.state = 0.0, {"inverteron": 0.0}  # a store may have to start at any step
 
     def text(self, key: str) -> str:
         if key not in self.known:
@@ -83,7 +84,8 @@ class _Reader:
         steady = element.startswith("load.") and int(self.engine.ask(element, "model")) in FIXED_KVAR
         return p + 1j * (1.0 if steady else p if q is None else q)
 
-    def panel_kw(self, unit: _Later) -> Reals | None:
+    def weather(self, unit: _Later) -> Reals | None:
+        """(steps, 3): a PV system's irradiance, its temperature, and the kW of its panels."""
         ask, sun, heat = self.engine.ask, self.named(unit.name), self.named(unit.name, "t")
         if not sun and not heat:
             return None
@@ -97,17 +99,20 @@ class _Reader:
             for step, value in enumerate(degrees.tolist()):
                 curves.X(value)
                 derating[step] = curves.Y()
-        return unit.number("pmpp") * unit.number("irradiance") * (self.shape(sun)[0] if sun else 1) * derating
+        irradiance = unit.number("irradiance") * (self.shape(sun)[0] if sun else np.ones(len(degrees)))
+        return np.c_[irradiance, degrees, unit.number("pmpp") * irradiance * derating]
 
 
-def _under_sun(unit: _Later, panel_kw: Reals, held_kva: complex, found: Timeline) -> None:
+def _under_sun(unit: _Later, weather: Reals, held_kva: complex, found: Timeline) -> None:
     """Its ability at each step, and its output if it is not dispatched: at its power factor, or else at its kvar."""
     abilities, outputs, factor = [], [], unit.number("pf")
     slope = copysign(sqrt(max(1 / factor**2 - 1, 0)), factor) if factor else 0.0
     follows = isclose(held_kva.imag, slope * held_kva.real, rel_tol=1e-3, abs_tol=1e-6 * unit.kva)
-    for kw in panel_kw.tolist():
+    for irradiance, degrees, kw in weather.tolist():
+        unit.known |= {"irradiance": repr(irradiance), "temperature": repr(degrees)}
         unit.state = {"panelkw": kw, "efficiency": unit.efficiency(kw)}
         abilities.append(ability := read_ability(unit))
+        found.specimens.setdefault(unit.name, []).append(specimen(unit))
         p = unit.output_kw = ability.p_kw[1]  # which keeps the inverter on down to its cut-out
         wanted = complex(p, slope * p if follows else held_kva.imag / unit.phases)
         region = min(ability.regions, key=lambda each: each.distance(wanted))
@@ -117,16 +122,17 @@ def _under_sun(unit: _Later, panel_kw: Reals, held_kva: complex, found: Timeline
     found.abilities[unit.name], found.outputs[unit.name] = abilities, np.array(outputs)
 
 
-def _store(unit: _Later) -> dict[str, float]:
+def _store(unit: _Later, timeline: Timeline) -> dict[str, float]:
     """By the keys of a [[storage]], and `in` and `out` for its efficiencies."""
     shares = {"initial": "%stored", "reserve": "%reserve", "in": "%effcharge", "out": "%effdischarge"}
     found = {name: min(unit.percent(key, 1.0), 1.0) for name, key in shares.items()}
     unit.known |= {"%stored": "50", "%reserve": "0"}  # what it can do when it is neither full nor empty
     ability = read_ability(unit)
+    timeline.abilities[unit.name], timeline.specimens[unit.name] = [ability], [specimen(unit)]
     found |= {"kwh": unit.number("kwhrated"), "p_max_kw": ability.p_kw[1], "kva": ability.kva}
     found["absorbs"] = -min(region.q_min_kvar for region in ability.regions)
     found["gives"] = max(region.q_max_kvar for region in ability.regions)
-    return found | {"regions": len(ability.regions), "idling_kw": ability.idling_kw}
+    return found | {"idling_kw": ability.idling_kw}
 
 
 def read_timeline(
@@ -138,10 +144,10 @@ def read_timeline(
         held.setdefault(each.label, []).append(complex(each.p_kw, each.q_kvar))
     for name in dict.fromkeys(draw.name for draw in reading.draws):
         if name.startswith("storage."):
-            found.stores[name] = _store(_Later(engine, name))
+            found.stores[name] = _store(_Later(engine, name), found)
         elif name.startswith("pvsystem."):
-            if (panel_kw := reader.panel_kw(unit := _Later(engine, name))) is not None:
-                _under_sun(unit, panel_kw, sum(held[name]), found)
+            if (weather := reader.weather(unit := _Later(engine, name))) is not None:
+                _under_sun(unit, weather, sum(held[name]), found)
         elif (factors := reader.factors(name)) is None:
             plain += [name] * name.startswith("load.")
         elif name in held:
@@ -155,6 +161,8 @@ def read_timeline(
             engine.dss.Loads.Name(name.partition(".")[2])
             power = engine.dss.Loads.kW(), engine.dss.Loads.kvar()
             found.loads.append((name, followers[name], *power))
+    if fuelled := [name for name in held if name.startswith("generator.") and _Later(engine, name).flag("usefuel")]:
+        found.warnings.append(f"{some(fuelled)}: the plan does not count the fuel that is used (UseFuel)")
     if kind and plain:
         found.warnings.append(f"{len(plain)} of the loads follow no {kind} shape, and stay as they are: {some(plain)}")
     return found

@@ -43,15 +43,8 @@ class Binder:
 
     def bind(self, study: Study, faults: Faults, moment: Moment | None = None) -> tuple[Study, Case]:
         """The checked study with its DERs listed singly, and its case. Raises its faults along with `faults`."""
-        names, market, generators, moment = self.names, self.market, self.generators, moment or Moment()
-        if moment.abilities:
-            generators = {
-                **generators,
-                **{
-                    name: [replace(unit, p_kw=able.p_kw, ability=able) for unit in generators[name]]
-                    for name, able in moment.abilities.items()
-                },
-            }
+        names, market, moment = self.names, self.market, moment or Moment()
+        generators = self._able(moment.abilities)
         boundary = None if market else self._boundary(study, faults)
         if market:
             _refuse_feeder_keys(study, faults)
@@ -112,11 +105,26 @@ class Binder:
             limits.own_bands(names, study.limits, market is not None),
         )
 
-    def devices(self, study: Study, own: Mapping[str, Mapping[str, float]], faults: Faults) -> Devices:
+    def devices(
+        self, study: Study, own: Mapping[str, Mapping[str, float]], abilities: Mapping[str, Ability], faults: Faults
+    ) -> Devices:
         """A horizon's stores and vehicles. `own` describes the feeder's storage units."""
         boundary = self._boundary(study, faults)
         explicit = replace(study, der=[der for _, der in single_ders(study, self.names, self.generators, faults)])
-        return bind_devices(explicit, self.names, self.generators, own, boundary.upstream if boundary else (), faults)
+        upstream = boundary.upstream if boundary else ()
+        return bind_devices(explicit, self.names, self._able(abilities), own, upstream, faults)
+
+    def _able(self, abilities: Mapping[str, Ability]) -> Generators:
+        """The feeder's units, of which these are in another state than the file's."""
+        changed = {
+            name: [
+                replace(unit, p_kw=able.p_kw, ability=replace(able, band_kv=(unit.ability or able).band_kv))
+                for unit in self.generators[name]
+            ]
+            for name, able in abilities.items()
+            if name in self.generators
+        }
+        return {**self.generators, **changed} if changed else self.generators
 
     def _abilities(self, explicit: Study) -> Iterator[tuple[Der, Ability]]:
         for der in explicit.der:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from feeder3ph.network.ability import Ability
-from feeder3ph.study import Ev, Horizon, Storage, Study
+from feeder3ph.study import Der, Ev, Horizon, Storage, Study
 from feeder3ph.study.binding.names import Names
 from feeder3ph.study.binding.offers import Generators
-from feeder3ph.study.binding.ratings import named
+from feeder3ph.study.binding.ratings import cautions, named, narrowed
 from feeder3ph.study.binding.units import Unit, at_bus
 from feeder3ph.study.case import Offer
 from feeder3ph.study.faults import Faults, Key, shown
@@ -97,9 +97,12 @@ def _store(entry: Storage, units: list[Unit], own: Mapping[str, float], key: Key
         "q_max_kvar": min(reach, own.get("gives", reach)),
     }
     name, p_kw, balanced = values["name"], min(p_kw, kva), entry.balanced and len(units) > 1
-    offers = (
-        _offer(name, unit, -p_kw, p_kw, balanced, kva=kva if kva < math.inf else None, **ranges) for unit in units
-    )
+    offers = [
+        _offer(name, unit, -p_kw, p_kw, balanced, kva=kva if 0 < kva < math.inf else None, **ranges) for unit in units
+    ]
+    if units and (able := units[0].ability):
+        able = replace(able, regions=tuple(region for region in able.regions if narrowed(offers[0], region)))
+        offers = [replace(offer, ability=able) for offer in offers]
     if not (values["kwh"] > 0 and min(own.get("in", 1), own.get("out", 1)) > 0):
         faults.add(key, "its kWhRated and efficiencies in the feeder must be above 0")
     if values["initial"] < values["reserve"]:
@@ -117,9 +120,7 @@ def _vehicle(entry: Ev, units: list[Unit], horizon: Horizon) -> Vehicle:
     return Vehicle(entry.name, offers, entry.kwh, first, max(first, end), entry.on_off)
 
 
-def _single_stores(
-    study: Study, names: Names, known: Collection[str], taken: Collection[str], faults: Faults
-) -> list[tuple[Key, Storage]]:
+def _single_stores(study: Study, names: Names, known: Collection[str], faults: Faults) -> list[tuple[Key, Storage]]:
     """An element's own entry overrides that of its class."""
     stores: dict[object, tuple[Key, Storage]] = {}
     claimed = {entry.element.lower() for entry in study.storage if entry.element}
@@ -132,9 +133,8 @@ def _single_stores(
         for element in names.matching(entry.element, known, "storage unit", (*key, "element"), faults):
             if group and element in claimed:
                 continue
-            if element in stores or element in taken:
-                cause = "a store" if element in stores else "a DER"
-                faults.add((*key, "element"), f"{element} is already {cause}; keep one entry for it")
+            if element in stores:
+                faults.add((*key, "element"), f"{element} is already a store; keep one entry for it")
             member = f"{entry.name}.{element.split('.', 1)[-1]}" if entry.name else element
             stores[element] = key, replace(entry, element=element, name=member if group else entry.name or element)
     return list(stores.values())
@@ -152,9 +152,10 @@ def bind_devices(
     assert study.horizon is not None
     used = {(name or "").casefold() for name in (*(der.name for der in study.der), *(bid.name for bid in study.bid))}
     known = [name for name in own if name in generators]
-    listed: list[tuple[Key, Any]] = _single_stores(
-        study, names, known, {der.element for der in study.der if der.element}, faults
-    )
+    listed: list[tuple[Key, Any]] = _single_stores(study, names, known, faults)
+    if endless := [der.element for der in study.der if der.element in known]:
+        cause = f"as a DER, {named(endless)} would run at every step whatever its energy"
+        faults.add(("der",), f"{cause}; over a horizon, name it as the element of a [[storage]] instead")
     listed += [(("ev", index), entry) for index, entry in enumerate(study.ev)]
     stores, vehicles, replaced = [], [], []
     for key, entry in listed:
@@ -176,17 +177,14 @@ def bind_devices(
             stores.append(_store(entry, units, own.get(element or "", {}), key, faults))
             replaced += [element] if element else []
     warnings = []
-    if idle := [name for name in known if name not in replaced and name not in {der.element for der in study.der}]:
+    if idle := [name for name in known if name not in replaced]:
         warnings.append(
             f"{len(idle)} of the feeder's storage units, such as {idle[0]}, keep the file's output at every step, "
             'whatever their energy; to plan them, add a [[storage]] with element = "storage.*"'
         )
-    for which, cause in (
-        ("idling_kw", "%IdlingkW is left out of the plan"),
-        ("regions", "the plan does not follow %CutIn, %CutOut, %PminNoVars or %PminkvarMax"),
-    ):
-        if found := [name for name in replaced if own[name][which] > (which == "regions")]:
-            warnings.append(f"{named(found)}: {cause}")
+    if idling := [name for name in replaced if own[name]["idling_kw"]]:
+        warnings.append(f"{named(idling)}: %IdlingkW is left out of the plan, its energy and its cost")
+    warnings += cautions((Der(), able) for store in stores for offer in store.offers[:1] if (able := offer.ability))
     length = study.horizon.steps * study.horizon.minutes / 60
     if late := [entry.name for entry in study.ev if (entry.depart or 0) > length * (1 + 1e-9)]:
         warnings.append(

@@ -4,7 +4,7 @@ The names in `__all__` are the public API. So is `feeder3ph.plots`; every other 
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from feeder3ph.api import estimate, place, solve
 from feeder3ph.result import Estimate, Placement, Result, load_result
@@ -12,6 +12,10 @@ from feeder3ph.study import Bid, Block, BusLimits, Controls, Der, Ev, Grid, Hori
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.progress import Progress
 from feeder3ph.sweeps.run import sweep
+
+if TYPE_CHECKING:
+    from feeder3ph.lowrank.lmi import solve_low_rank
+    from feeder3ph.lowrank.qcqp import solve_qcqp
 
 __all__ = [
     "Bid",
@@ -34,14 +38,20 @@ __all__ = [
     "load_result",
     "place",
     "solve",
+    "solve_low_rank",
+    "solve_qcqp",
     "sweep",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    """`plots` and `__version__`, which take a while to load."""
+    """The names that take a while to load."""
     if name == "plots":
         return import_module("feeder3ph.plots")
+    if name == "solve_qcqp":
+        return import_module("feeder3ph.lowrank.qcqp").solve_qcqp
+    if name == "solve_low_rank":
+        return import_module("feeder3ph.lowrank.lmi").solve_low_rank
     if name == "__version__":
         return import_module("importlib.metadata").version("feeder3ph")
     raise AttributeError(f"module 'feeder3ph' has no attribute {name!r}")

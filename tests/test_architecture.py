@@ -106,10 +106,12 @@ def test_the_partitioner_knows_only_graphs():
 
 
 @pytest.mark.parametrize(
-    ("library", "owner"), [("mpi4py", "support"), ("opendssdirect", "io"), ("cvxpy", "solvers"), ("casadi", "solvers")]
+    ("library", "owner"),
+    [("mpi4py", "support"), ("opendssdirect", "io"), ("cvxpy", "solvers lowrank"), ("casadi", "solvers")],
 )
 def test_one_unit_owns_each_engine(library, owner):
-    assert {unit for unit, name in units() if name.split(".")[0] == library} == {owner}
+    """Except that `lowrank` takes its users' own CVXPY problems."""
+    assert {unit for unit, name in units() if name.split(".")[0] == library} == set(owner.split())
 
 
 def test_a_solve_loads_no_library_that_it_does_not_need_and_prints_nothing():
@@ -124,7 +126,7 @@ def test_a_solve_loads_no_library_that_it_does_not_need_and_prints_nothing():
 def test_the_public_surface():
     """Names may be added here. None may go, and no argument may be renamed or moved."""
     studies = {"Study", "Grid", "Limits", "BusLimits", "Der", "Bid", "Block", "Horizon", "Storage", "Ev", "Controls"}
-    solving = {"solve", "sweep", "load_result", "Result", "Progress", "InputError"}
+    solving = {"solve", "sweep", "load_result", "Result", "Progress", "InputError", "solve_qcqp", "solve_low_rank"}
     assert set(feeder3ph.__all__) == studies | solving | {"estimate", "place", "Estimate", "Placement"}
     assert list(inspect.signature(feeder3ph.solve).parameters) == ["study", "comm", "progress", "options"]
     assert list(inspect.signature(feeder3ph.sweep).parameters)[:3] == ["study", "scenarios", "out"]

@@ -57,6 +57,7 @@ def _choose(
     lower = np.where(near, np.maximum(np.floor(around + NEAR_WHOLE) - reach, problem.lower), problem.lower)
     upper = np.where(near, np.minimum(np.ceil(around - NEAR_WHOLE) + reach, problem.upper), problem.upper)
     best, narrowed = None, (lower != problem.lower).any() or (upper != problem.upper).any()
+    known = [model.fanned() for model in known]
     for each in [fleet.within(lower, upper)] * bool(narrowed) + [fleet]:
         master, deadline = Master(each, known, PENALTIES[0], margins), steps.deadline.share(SHARE_OF_TIME)
         large = steps.options.gap is None and (whole.sum() + len(fleet.holds)) * master.problem.matrix.nnz > LARGE
@@ -108,7 +109,7 @@ def rounded(steps: Steps, relaxed: Plan) -> Plan | None:
         if steps.late():
             break
         x, missed = plan.proposal.x, np.where(plan.excess > MET, plan.excess, 0)
-        margins = margins + np.where(missed < FIRST_MARGIN * 1.5**attempt, missed, 0)
+        margins = margins / (1 + plan.feasible) + np.where(missed < FIRST_MARGIN * 1.5**attempt, missed, 0)
         if not plan.feasible:  # its multipliers are the penalty, and say nothing of the cost's curvature
             points = [point._replace(on_limits=0 * point.on_limits) for point in plan.proposal.points]
             steps.restore(fleet.window, points)

@@ -33,6 +33,7 @@ CONVERGED, ROUNDED, MOST_NEWTON_STEPS = 1e-12, 1e-9, 30
 HALVINGS = 12  # of a move that leaves the feeder without a power flow
 LEAST_RATING = 0.1  # of a port, as a share of the mean
 LEAST_FLOW = 1e-3  # of its limit. A smaller one has no direction
+FAN = np.array([0.04, 0.1, 0.2, 0.35, 0.6, 1.0, 1.6, 2.4])  # radians
 JOINING = 9  # how many limits a step takes on at a time
 # With more parameters than the first, the curvature keeps only its strongest directions, and its diagonal.
 DENSE_PARAMETERS, DIRECTIONS = 150, 24
@@ -114,18 +115,31 @@ class Local:
     offer_rows: tuple[Sparse, Complexes, Reals, Reals, Reals]  # as in a program: D, c₀, low, high and circle
     first_variable: Indices  # of each offer
     units: Units
+    across: Reals  # like `slopes`, for each flow at right angles to itself; zero for other limits
     lasting: Mask  # the limits that were broken where their tangents were taken
+
+    def fanned(self) -> "Local":
+        """With more tangents around each flow's circle, for a program that has no curvature. It serves only that."""
+        flows = np.flatnonzero(self.across.any(axis=1))
+        turns, flows = np.repeat(np.exp(1j * np.r_[FAN, -FAN]), len(flows)), np.tile(flows, 2 * len(FAN))
+        slopes = turns.real[:, None] * self.slopes[flows] + turns.imag[:, None] * self.across[flows]
+        return self._with(self.keys[flows], turns.real * (self.excess[flows] + 2) - 2, slopes, False)
+
+    def _with(self, keys: Indices, excess: Reals, slopes: Reals, lasting: bool) -> "Local":
+        more = {
+            "keys": keys,
+            "excess": excess,
+            "slopes": slopes,
+            "across": 0 * slopes,
+            "lasting": np.full(len(keys), lasting),
+        }
+        return replace(self, **{name: np.r_[getattr(self, name), rows] for name, rows in more.items()})
 
     def keeping(self, old: "Local") -> "Local":
         """With the tangents of the limits that an earlier model found broken. It then serves only for choosing."""
         s = self.moves @ np.r_[self.variables - old.variables, self.positions - old.positions]
-        earlier = {
-            "keys": old.keys,
-            "excess": old.excess + old.slopes @ s,
-            "slopes": old.slopes,
-            "lasting": old.lasting,
-        }
-        return replace(self, **{key: np.r_[getattr(self, key), rows[old.lasting]] for key, rows in earlier.items()})
+        kept = old.lasting
+        return self._with(old.keys[kept], (old.excess + old.slopes @ s)[kept], old.slopes[kept], True)
 
 
 class Step:
@@ -330,9 +344,20 @@ class Step:
             self._offers,
             np.searchsorted(model.offers.owner, np.arange(len(model.case.offers))),
             Units.of(model.case.offers, model.offers),
+            self._across(places[kept] // 2, response),
             excess[kept] > 0,
         )
         return self._local
+
+    def _across(self, rows: Indices, response: Reals) -> Reals:
+        program, found = self.model.program, np.zeros((len(rows), response.shape[1]))
+        if len(flows := np.flatnonzero(program.kind[rows] == kind_named("flow"))):
+            products, at = program.on_products[rows[flows]].indices, np.c_[self._unknowns[: self._free], response]
+            voltage, current = (real_split(forms[products]) @ at for forms in (self._basis.left, self._basis.right))
+            power = voltage * current[:, :1].conj() + voltage[:, :1] * current.conj()
+            flow = np.where(program.circle[rows[flows], None], power, current)  # its direction, and then its slopes
+            found[flows] = 2 * (flow[:, 1:] * np.exp(-1j * np.angle(flow[:, :1]))).imag
+        return found
 
 
 def _convex_part(curvature: Reals) -> tuple[Reals, Reals]:

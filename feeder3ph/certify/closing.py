@@ -18,6 +18,7 @@ from feeder3ph.methods.job import Job, Outcome
 from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.relaxed import Point, Relaxation
+from feeder3ph.solvers.blocks import proves_infeasible
 from feeder3ph.support.arrays import Reals
 from feeder3ph.support.deadline import Deadline
 from feeder3ph.support.ranks import Ranks
@@ -113,14 +114,14 @@ class Search:
         self.claims.append(Claim(node.box.ranges, bound, [], self.target))
         if bound >= self.target:
             return
-        if not point.usable:
-            if len(box.lower) and point.solution.status != "out of time":
-                widest = int(np.argmax(box.upper - box.lower))
-                self._split(bound, box, box.ranges, widest, float(box.ranges[:, widest].mean()))
-            else:
-                self.stuck = min(self.stuck, bound)
-            return
-        self._narrow(node, point, bound)
+        if point.usable:
+            self._narrow(node, point, bound)
+        elif point.solution.status != "out of time" and proves_infeasible(
+            point.lifted.problem, job.solver, job.deadline
+        ):
+            self.claims[-1] = self.claims[-1]._replace(bound=np.inf)
+        else:  # a solve that failed says nothing of where to split
+            self.stuck = min(self.stuck, bound)
 
     def _narrow(self, node: Node, point: Point, bound: float) -> None:
         box, survey, target = point.relaxation.enclosure.box, Survey.of(point), self.target

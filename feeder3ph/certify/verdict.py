@@ -30,9 +30,11 @@ class Verdict:
 
 
 def adrift_warning(model: Model) -> list[str]:
-    if not model.draws.earthing.any():
+    ports, floats = model.draws.port[model.draws.earthing != 0], np.r_[model.network.floating, False]
+    nodes = model.ports.node[ports][floats[model.ports.node[ports]] != floats[model.ports.other[ports]]]
+    if not len(nodes):
         return []
-    node = model.network.node_names[model.ports.node[model.draws.port[np.flatnonzero(model.draws.earthing)[0]]]]
+    node = model.network.node_names[nodes[0]]
     return [
         f"Only loads tie an ungrounded point to earth, as at {node}. It can then have several solutions close "
         "together, and the prices around it may not be dependable. Check the connections of those loads."

@@ -17,6 +17,8 @@ from feeder3ph.solvers.blocks import ROUNDING
 from feeder3ph.support.arrays import Indices, Mask, Reals, Sparse
 from feeder3ph.support.sparse import real_part, scaled_rows
 
+FARTHEST = 10.0  # the largest right-hand side of a scaled row. The solvers start at about 1
+
 
 def _first_entry(matrix: Sparse, labels: Indices) -> Indices:
     """For each row, the label of a column that it touches, or -1."""
@@ -53,6 +55,8 @@ class ConicRows:
         on_variables = real_part(scaled_rows(turn, on_variables) @ stretch)
         norm = np.sqrt(abs(on_products).power(2) @ norms**2 + on_variables.power(2).sum(axis=1))
         norm[len(source) - 2 * len(circles) :] += 1
+        # A limit far beyond what its row can reach, as on a conductor that carries nothing, must not set the scale.
+        norm = np.maximum(norm, abs(rhs) / FARTHEST)
         self.scale = 1 / np.where(norm > 0, norm, 1)
         reach = abs(on_products) @ (norms * enclosure.trace[self.product_area]) + abs(on_variables).sum(axis=1)
         home = _first_entry(on_products, self.product_area)

@@ -23,6 +23,9 @@ from feeder3ph.support.arrays import Complexes, Indices, Reals
 SAMPLES = 33
 # Ranges of |u| are kept this wide. A cut then leaves an interior of about 1e-6, which costs the bound less than that.
 NARROWEST_PU = 1e-3
+# A trunk's current is a mean over its ports, so its interior falls with their number, and the Schur complement's
+# condition rises with the square of that. Beyond this many ports the ranges are kept wider, to make up for it.
+FEW_PORTS = 100
 # While loads are linearised the cuts step back by this many envelope widths, so as not to contradict them.
 ROOM = 8
 
@@ -41,7 +44,8 @@ def convexify(model: Model, box: Box, linearised_at: Reals | None = None) -> Pro
     once W settles, and proves nothing. The rows and variables are the same either way.
     """
     draws, builder = model.draws, Builder(model.program)
-    pad = np.maximum(NARROWEST_PU - (box.high - box.low), 0) / 2
+    narrowest = NARROWEST_PU * max(1.0, len(draws) / FEW_PORTS) ** 0.5
+    pad = np.maximum(narrowest - (box.high - box.low), 0) / 2
     a, b = np.maximum(box.low - pad, box.low / 2) ** 2, (box.high + pad) ** 2
     grid = np.linspace(a, b, SAMPLES, axis=1)
     curved, room, shifts = draws.curved, np.zeros(len(draws)), np.zeros(2 * len(draws))

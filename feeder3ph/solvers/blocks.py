@@ -7,7 +7,7 @@ neighbours; a row may touch any. A rank holds only its own areas' cones and the 
 Its `matrix` and `rhs` are its share of those rows: the shares of all ranks add up to A and b.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, Protocol
 
@@ -63,6 +63,13 @@ class BlockProblem:
             value -= self.softness @ multipliers**2 / 2
         rounding = ROUNDING * (abs(self.rhs) @ abs(multipliers) + abs(multipliers).max(initial=0) * self.trace.sum())
         return self.ranks.sum(value - rounding)
+
+    def best_bound(self, tried: Iterable[Reals], known: float = -np.inf) -> float:
+        """The best that any of these multipliers prove. Only those whose dual objective promises more are checked."""
+        for multipliers in tried:
+            if self.ranks.sum(self.offset + self.rhs @ multipliers) > known:
+                known = max(known, self.bound(multipliers))
+        return known
 
     def ceiling(self) -> float:
         """No feasible point costs more than this, so a bound above it proves that there is none."""

@@ -22,6 +22,8 @@ from feeder3ph.support.arrays import Reals
 MAX_STEPS = 120
 # Near the limit of precision, this many steps without a better iterate end the solve.
 PATIENCE, NEARLY_DONE = 4, 1e-5
+# Once x · s is this small a share of the error, rounding holds the rest, and no further step would remove it.
+EXHAUSTED = 1e-2
 # A warm start that has not halved its residuals in this many steps was too close to the boundary: start cold.
 TRIAL_STEPS = 4
 # A cold start that ends above this error is taken to have begun inside the optimum, and moves this much farther out.
@@ -46,6 +48,10 @@ class Measures(NamedTuple):
     primal_residual: float
     dual_residual: float
     late: bool
+
+    @property
+    def exhausted(self) -> bool:
+        return self.complementarity < EXHAUSTED * self.error * max(abs(self.primal), SMALLEST_OBJECTIVE)
 
     @property
     def error(self) -> float:
@@ -168,11 +174,11 @@ class TreeSolver:
         if self._analysed is None or self._analysed[0] is not problem.matrix:
             self._analysed = problem.matrix, SchurTree(problem)
         # If a warm start fails, start cold; if that fails, start from farther out.
-        cold, steps, best = replace(request, start=None), 0, None
+        cold, steps, best, bound = replace(request, start=None), 0, None, -np.inf
         for attempt, reach in [(request, 1.0)] * bool(request.start) + [(cold, 1.0), (cold, FAR_START)]:
             with np.errstate(all="ignore"):
                 found = _iterate(Iterate(problem, self._analysed[1], attempt, reach))
-            steps += found.steps
+            steps, bound = steps + found.steps, max(bound, found.bound)
             if best is None or found.status != "inaccurate" or found.error < best.error:
                 best = found
             if found.status != "inaccurate" or found.error < max(
@@ -180,7 +186,7 @@ class TreeSolver:
             ):
                 break
         assert best is not None
-        return replace(best, steps=steps)
+        return replace(best, steps=steps, bound=bound)
 
 
 def _iterate(point: Iterate) -> Solution:
@@ -208,10 +214,13 @@ def _iterate(point: Iterate) -> Solution:
             break
         if now.error == np.inf or step - best_step >= PATIENCE * (1 if best[0] < NEARLY_DONE else 8):
             break
+        if now.exhausted and best[0] < HOPELESS and step > best_step + 1:
+            break
         residuals.append(max(now.primal_residual, now.dual_residual))
         if request.start and step == TRIAL_STEPS and residuals[-1] > max(residuals[0] / 2, NEARLY_DONE):
             break
         point.step(now)
     error, x, y, objective = best
-    bound = problem.bound(y) if best_step == step else max(problem.bound(y), problem.bound(point.multipliers()))
+    others = [] if status == "optimal" else [each.y for each in reversed(point.path)]
+    bound = problem.best_bound(others, problem.bound(y))
     return Solution(status, x, y, objective, bound, error, step, tuple(point.path))

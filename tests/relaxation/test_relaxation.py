@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from models import SEEDS, build, smallest_areas, states
 from random_studies import congested_study, random_study
+from small_feeders import write
 
-from feeder3ph import Grid
+import feeder3ph
+from feeder3ph import Der, Grid, Study
 from feeder3ph.formulation.program import Kind
 from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.cuts import convexify
@@ -86,3 +88,21 @@ def test_a_circle_of_any_radius_is_the_same_limit(tmp_path):
         assert point.multipliers()[: len(circle)][circle] * radius**2 == pytest.approx(prices, rel=1e-2, abs=1e-5)
     with pytest.raises(ValueError, match="convex"):
         solved(1.0, low=np.where(circle, 0.25, program.low))
+
+
+IDLE_PHASES = """New Line.trunk bus1=b bus2=c r1=0.3 x1=0.6 r0=0.7 x0=1.8 c1=0 c0=0
+New Line.left phases=1 bus1=c.1 bus2=d.1 r1=0.3 x1=0.6
+New Line.right phases=1 bus1=c.1 bus2=e.1 r1=0.3 x1=0.6
+"""
+BARELY_FED = "New Reactor.leak phases=1 bus1=b.1 bus2=d.1 r=3e9 x=0\nNew Line.on phases=1 bus1=d.1 bus2=e.1 c1=0 c0=0\n"
+
+
+@pytest.mark.parametrize("extra", [IDLE_PHASES, BARELY_FED], ids=["a gauge without current", "a weak port"])
+def test_rows_of_very_different_sizes_are_solved_in_one_pass(tmp_path, extra):
+    ders = [Der(name=bus, bus=bus, p_max_kw=100, q_max_kvar=50, price=0.05) for bus in ("d", "e")]
+    study = Study(write(tmp_path, extra), grid=Grid(price=0.1), der=ders)
+    model, geometry = build(study, greedy.solver_work)
+    relaxation = Relaxation(model, geometry, TreeSolver(), Box.of(model).with_gauges(model))
+    solution = relaxation.solve(Request(1e-6)).solution
+    assert solution.status == "optimal" and solution.steps < 30
+    assert solution.bound * model.unit == pytest.approx(feeder3ph.solve(study, method="local").cost, rel=1e-4)

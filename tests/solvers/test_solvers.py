@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from feeder3ph.solvers import hermitian
+from feeder3ph.solvers import hermitian, tree
 from feeder3ph.solvers.blocks import BlockProblem, Request, proves_infeasible
 from feeder3ph.solvers.external import ExternalSolver
 from feeder3ph.solvers.tree import TreeSolver
@@ -109,3 +109,17 @@ def test_mosek_is_handed_the_problem_up_to_its_licence_check(monkeypatch, tmp_pa
     monkeypatch.setenv("HOME", str(tmp_path))
     with pytest.raises(InputError, match="no valid licence"):
         ExternalSolver("mosek")(random_problem(0), Request(deadline=Deadline(60)))
+
+
+def test_a_solve_that_breaks_down_keeps_the_best_bound_of_its_iterates(monkeypatch):
+    problem, step, seen = random_problem(1), tree.Iterate.step, []
+
+    def derailed(point, now):
+        step(point, now)
+        if len(point.path) > 3:
+            point.y, point.broken = 1e6 * point.y, True
+        seen.append(problem.bound(point.multipliers()))
+
+    monkeypatch.setattr(tree.Iterate, "step", derailed)
+    solution = TreeSolver()(problem, Request())
+    assert solution.status == "inaccurate" and solution.bound == max(seen) > seen[-1]

@@ -177,8 +177,16 @@ def gaps(bench: Bench) -> None:
             )
 
 
+def qcqp(bench: Bench) -> None:
+    """`solve_qcqp` on a banded problem in ±1 variables, with three bands on each side of the diagonal"""
+    table("Variables", "Seconds", "Gap", "Time for each variable over that of the first")
+    runs = {size: bench.measure("banded", size) for size in (500, 1000, 2000, 4000)}
+    for size, run in runs.items():
+        row(size, run["seconds"], run["gap"], run["seconds"] / size / (runs[500]["seconds"] / 500))
+
+
 SECTIONS = {
-    each.__name__: each for each in (ipopt, gaps, clarabel, ranks, traffic, admm, command, copies, sweep, choices)
+    each.__name__: each for each in (ipopt, gaps, clarabel, ranks, traffic, admm, command, copies, sweep, choices, qcqp)
 }
 
 

@@ -168,6 +168,14 @@ def sweep() -> Figures:
     return {"seconds": time.perf_counter() - started, "costs": costs}
 
 
+def banded(count: str) -> Figures:
+    size, random, solve_qcqp = int(count), np.random.default_rng(0), feeder3ph.solve_qcqp
+    half = sp.diags_array([random.normal(size=size - k) for k in range(4)], offsets=range(4))
+    signs = [(sp.coo_array(([1.0], ([k], [k])), shape=(size, size)), 1, 1) for k in range(size)]
+    started = time.perf_counter()
+    return {"gap": solve_qcqp(half + half.T, signs).gap, "seconds": time.perf_counter() - started}
+
+
 class ShiRule:
     """A solver that holds each block already at rank one there, by a row tr((I - v vᴴ) Z) ≤ ε (Shi, equation 5.36)."""
 

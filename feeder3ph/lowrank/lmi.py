@@ -87,7 +87,7 @@ def solve_low_rank(
     _check(problem, matrix, semidefinite, method, solver, **numbers)
     options = options_of({"time_limit": time_limit, "seed": seed})
     deadline, block, is_complex = Deadline(options.time_limit), matrix, matrix.is_complex()
-    kind = {"hermitian" if is_complex else "symmetric": True}
+    kind: dict[str, Any] = {"hermitian" if is_complex else "symmetric": True}
     if not semidefinite:  # M has a rank of at most r exactly if some [[U, M], [Mᴴ, V]] ⪰ 0 has
         above, below = (cp.Variable((order, order), **kind) for order in matrix.shape)
         block = cp.bmat([[above, matrix], [matrix.H, below]])

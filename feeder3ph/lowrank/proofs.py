@@ -98,7 +98,7 @@ def is_ray(problem: Quadratics, point: Reals, direction: Reals) -> bool:
     The point is feasible only to a tolerance, so a slope must keep its sign at every point nearby. Otherwise x · y
     would seem unbounded where x² ≤ 0.
     """
-    w, d = ([Fraction(each) for each in vector.tolist()] for vector in (np.r_[point, 1], np.r_[direction, 0]))
+    w, d = [*map(Fraction, point), Fraction(1)], [*map(Fraction, direction), Fraction(0)]
     moves = np.r_[direction, 0] != 0
     moving = problem.only(moves[problem.left] | moves[problem.right])
     pulls: dict[tuple[int, int], Fraction] = defaultdict(Fraction)  # a form's slope is Σ pulls[form, j] · w[j]
@@ -109,6 +109,7 @@ def is_ray(problem: Quadratics, point: Reals, direction: Reals) -> bool:
     for (form, j), pull in pulls.items():
         curve[form] += pull * d[j]
         slope[form] += pull * w[j]
-        doubt[form] += abs(pull) * NEARBY * max(1, abs(w[j])) * int(j < problem.size)
+        if j < problem.size:
+            doubt[form] += abs(pull) * NEARBY * (1 + abs(w[j]))
     least, most = (np.where(curve != 0, curve, slope + sign * doubt) for sign in (-1, 1))
     return bool(most[0] < 0 and np.isinf(problem.high[most > 0]).all() and np.isinf(problem.low[least < 0]).all())

@@ -68,6 +68,20 @@ class Local:
         return found.unknowns.view(self._dtype)
 
 
+def _flipped(program: Quadratics, start: Complexes, random: np.random.Generator) -> Complexes:
+    """With signs turned while that lowers the cost, among the variables whose sign no constraint sees. Ipopt cannot
+    make such a move. Turning xⱼ saves 4 Re(conj xⱼ · Σ Mⱼₖ xₖ) over k ≠ j."""
+    cross, w = program.only(program.left != program.right), np.r_[start, 1]
+    seen = np.r_[cross.left[cross.form > 0], cross.right[cross.form > 0], program.size]
+    cost, free = cross.combination(np.eye(1, len(program.low))[0]), ~np.isin(np.arange(len(w)), seen)
+    rows, columns = cost.nonzero()
+    while (gains := free & ((w.conj() * (cost @ w)).real > FEASIBLE * (abs(w) * (abs(cost) @ abs(w))))).any():
+        turn = gains * (1 + random.permutation(len(w)))
+        gains[rows[turn[rows] < turn[columns]]] = False  # neighbours wait for each other
+        w[gains] *= -1
+    return w[:-1]
+
+
 def _expected_sizes(given: Quadratics, radii: Reals) -> Reals:
     """Each variable's radius; or else the size at which a typical constraint meets its limit."""
     sides = given.sides()
@@ -122,7 +136,7 @@ class Search:
         values = self.program.values(points)
         merits = values[:, 0] + PRICE * self.program.excess(values).sum(axis=1)
         for start in points[np.unique(merits.round(6), return_index=True)[1][:POLISHED]]:
-            polished = self.polish(start)
+            polished = self.polish(_flipped(self.program, start, self.random))
             simple = np.round(polished * SIMPLE) / SIMPLE + 0
             if abs(simple - polished).max() < FEASIBLE and not self.program.excess(self.program.values(simple)).any():
                 polished = simple
@@ -201,7 +215,7 @@ class Search:
 
     def _descend(self, cliques: Cliques, root: Solution) -> None:
         def seen(solution: Solution) -> Pass:
-            return Pass(cliques.problem.cost @ solution.x, cliques.blocks(solution.x), solution)
+            return Pass(float(cliques.problem.cost @ solution.x), cliques.blocks(solution.x), solution)
 
         def solve(slopes: list[Complexes]) -> Pass | None:
             found = self._solve(cliques.penalised(slopes), PASS_TOLERANCE)

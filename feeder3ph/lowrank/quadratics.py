@@ -15,7 +15,7 @@ ASYMMETRY = 1e-10  # of a matrix's largest entry: rounding leaves less, and a fo
 LARGEST = 1e100  # beyond this, products of entries overflow
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Quadratics:
     """With w = (x, 1), form k is the sum over its terms of Re(value · conj w[left] · w[right]).
 
@@ -134,7 +134,7 @@ def power_of_two(values: Reals) -> Reals:
 
 def _array(given: Any, what: str) -> Any:
     try:
-        array = given.tocoo() if sp.issparse(given) else np.asarray(given)
+        array: Any = given.tocoo() if sp.issparse(given) else np.asarray(given)
     except ValueError:
         raise InputError(f"{what} has rows of different lengths") from None
     if array.dtype.kind not in "biufc":
@@ -146,7 +146,7 @@ def _array(given: Any, what: str) -> Any:
 
 def _terms(name: str, size: int | None, matrix: Any, vector: Any = None) -> tuple[int, Indices, Indices, Complexes]:
     """The number of variables, and the terms of xᴴ·matrix·x + Re(vectorᴴ·x)."""
-    parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    parts: list[tuple] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     if matrix is not None:
         matrix = _array(matrix, f"{name}: the matrix")
         size = size or max(matrix.shape, default=0)
@@ -159,7 +159,7 @@ def _terms(name: str, size: int | None, matrix: Any, vector: Any = None) -> tupl
         size = size or max(vector.shape, default=0)
         if vector.shape not in ((size,), (size, 1), (1, size)) or not size:
             raise InputError(f"{name}: the vector has shape {vector.shape}, and must have {size or 'n'} entries")
-        places = sum(vector.coords) if sp.issparse(vector) else np.flatnonzero(vector)
+        places: Any = sum(vector.coords) if sp.issparse(vector) else np.flatnonzero(vector)
         entries = vector.data if sp.issparse(vector) else vector.ravel()[places]
         parts.append((np.full(len(places), size), places, entries.conj()))
     if size is None or len(parts) == 1:

@@ -1,6 +1,7 @@
 """A rank constraint on a CVXPY problem, and the controllers that the example scripts design with it."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -96,3 +97,10 @@ def test_the_first_order_rtac_controller():
     assert found["order"] == 1 and np.shape(found["K"]) == (5, 6) and found["rightmost_pole"] < 0
     # No controller of any order gets below 8.18 by these inequalities, nor below 5.78 at the worst corner.
     assert 5.78 < found["peak_gain"] <= found["gamma"] and 8.18 < found["gamma"] <= 9.3785
+
+
+def test_the_manuals_examples(capsys):
+    page = (EXAMPLES.parents[1] / "docs" / "general.md").read_text(encoding="utf-8")
+    for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(code, {})
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["optimal", "feasible"]

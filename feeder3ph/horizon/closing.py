@@ -1,31 +1,28 @@
 """From a first plan to the best schedule and the bound that the gap asks for, or to a proof that there is none.
 
 The gap has two parts. What the steps' relaxations give away is closed step by step, as in a snapshot. What whole values
-cost is closed by Benders' method: every set of tolls gives each step a cut, and the fleet's mixed-integer program over
-all the cuts so far gives a bound, and the next choice to try.
+cost is closed by Benders' method: the program of `outer.py` gives a bound and the next choice to try, and that choice
+gives more cuts and cells.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from feeder3ph.certify.closing import PURSUIT_SECONDS
 from feeder3ph.certify.incumbent import SMALLEST_COST
 from feeder3ph.horizon import proof
+from feeder3ph.horizon.outer import Outer
 from feeder3ph.horizon.planning import MET, Plan, optimise
 from feeder3ph.horizon.proof import Cuts
-from feeder3ph.horizon.rounding import held_at, rounded
+from feeder3ph.horizon.rounding import LARGE_GAP, held_at, rounded
 from feeder3ph.horizon.steps import Steps
 from feeder3ph.result import Result
-from feeder3ph.solvers.milp import Mixed
-from feeder3ph.solvers.quadratic import Writer
 from feeder3ph.study.options import DEFAULT_METHOD
 from feeder3ph.support.arrays import Reals
 from feeder3ph.support.deadline import Deadline
 
-# Without --gap: how many steps are closed, and how many cuts Benders' method may have in all.
-DEFAULT_STEPS, DEFAULT_CUTS = 6, 40
-NODES = 2000  # of each mixed-integer program
+# Without --gap: how many steps are closed, and the predicted seconds that Benders' method may take.
+DEFAULT_STEPS, DEFAULT_SECONDS = 6, 8.0
+MANY_WHOLE = 100
 # Of the gap asked for: what may be used in all, and what the steps get if the rest alone is too much.
 TARGET_SHARE, STEPS_SHARE = 0.95, 0.3
 # A sum that proves infeasibility must be this far above zero, as a share of its terms.
@@ -47,7 +44,8 @@ class Search:
         self.bound, self.notes = -np.inf, list[str]()
         self.bad_steps: list[int] = []  # at which no dispatch at all meets the limits
         self.bad_devices: list[str] = []  # whose needs the other steps cannot meet
-        self._asked = steps.options.gap is not None
+        self.by_whole_values = False  # whether it takes those, or max_moves, to rule out every schedule
+        self._asked, self._effort = steps.options.gap is not None, DEFAULT_SECONDS
         self._patience = (
             Deadline(PURSUIT_SECONDS) if self._asked and steps.options.time_limit is None else steps.deadline
         )
@@ -86,7 +84,7 @@ class Search:
             self._raise(cuts.bounds.sum() + devices)
             self._restart(cuts, found)
         if self.wants_more:
-            self._benders([cuts])
+            self._benders(cuts)
         if self.best and self.best.cost - self.bound > self.allowed and not steps.late():
             spent = steps.ranks.any(self._patience.passed)
             self.notes += ["Closing the gap stopped after a small effort; --gap goes on with it."] * (not self._asked)
@@ -120,40 +118,45 @@ class Search:
         if (plan := optimise(steps, self.relaxed.fleet)) and plan.feasible:
             self._offer(rounded(steps, plan))
 
-    def _benders(self, known: list[Cuts]) -> None:
-        steps, fleet, tried = self.steps, self.relaxed.fleet, set[bytes]()
-        whole = fleet.problem.whole & (fleet.owner >= 0)
-        if not (whole & ~fleet.modes).any() and not fleet.both_ways(self.relaxed.proposal.x).any():
-            return
-        while self.wants_more and (self._asked or (len(known) + 1) * len(fleet.window) <= DEFAULT_CUTS):
-            found = steps.ranks.from_first(lambda: self._choose(known))
-            if found.bound < np.inf or self.best is None:
-                self._raise(found.bound * self.relaxed.unit)
-            if found.bound == np.inf:
-                self.bad_devices = [steps.day.devices.each[k].name for k in np.unique(fleet.owner[whole]).tolist()]
-            if found.x is None or not self.wants_more or (key := found.x[: len(whole)][whole].tobytes()) in tried:
-                return
-            tried.add(key)
-            x = np.where(fleet.owner >= 0, found.x[: len(whole)], (self.best or self.relaxed).proposal.x)
-            if (plan := held_at(steps, fleet, x, fleet.modes, {})) is None:
-                return
-            self._offer(plan)
-            cuts = proof.cuts_at(steps, plan, 1.0 * (plan.excess <= MET))
-            known.append(self._refine(cuts, 0.0)[0] if self._asked and plan.feasible else cuts)
+    def _affords(self, relaxations: int) -> bool:
+        """Without --gap, whether there is effort left for so many more."""
+        seconds = relaxations * self.steps.frame.predicted_seconds()
+        if affordable := self._asked or seconds <= self._effort:
+            self._effort -= seconds
+        return affordable
 
-    def _choose(self, known: list[Cuts]) -> Mixed:
-        fleet, unit, writer = self.relaxed.fleet, self.relaxed.unit, Writer()
-        problem, count = fleet.problem, len(fleet.window)
-        x, _ = writer.include(replace(problem, cost=problem.cost / unit, whole=problem.whole & (fleet.owner >= 0)))
-        costs, links = writer.variables(count, cost=1.0), fleet.links.tocoo()
-        for cuts in known:
-            size = unit * cuts.weights + np.bincount(fleet.step, abs(cuts.tolls) * fleet.width_kw, count) + 1e-12 * unit
-            least = cuts.bounds - np.bincount(fleet.step, fleet.on_power(cuts.tolls)[1], count)
-            rows = writer.rows(count, np.where(least < np.inf, least / size, -np.inf))
-            writer.put(rows, costs, cuts.weights * unit / size)
-            weights = (cuts.tolls * fleet.width_kw / size[fleet.step])[links.row] * links.data
-            writer.put(rows[fleet.step[links.row]], x[links.col], weights)
-        return writer.build().mixed(self._patience.share(0.5), 0.02 * self.steps.options.target_gap, NODES)
+    def _benders(self, first: Cuts) -> None:
+        steps, relaxed, fleet, tried = self.steps, self.relaxed, self.relaxed.fleet, set[bytes]()
+        whole = fleet.problem.whole & (fleet.problem.lower < fleet.problem.upper)
+        chargers = whole & ~fleet.modes & (fleet.owner >= 0)
+        of_devices = chargers.any() or fleet.both_ways(relaxed.proposal.x).any()
+        outer, count = Outer(steps, relaxed, first), len(fleet.window)
+        for cuts in proof.facets(relaxed) if chargers.any() else ():
+            if self._affords(int(np.isnan(cuts.bounds).sum())):
+                outer.cuts.append(proof.bounded(steps, fleet, cuts))
+        learnt, gap = len(outer.cuts) > 1, LARGE_GAP / 3 * (not self._asked and whole.sum() > MANY_WHOLE)
+        while self.wants_more:
+            if (cells := outer.to_bound()) and self._affords(3 * count):
+                outer.bound(cells)
+            elif not learnt and not (of_devices and not tried and self._affords(count)):
+                return
+            found = outer.solve(self._patience.share(0.5), gap)
+            if found.bound < np.inf or self.best is None:
+                self._raise(found.bound)
+            if self.bound == np.inf:
+                self.bad_steps = np.flatnonzero(outer.cuts[0].bounds == np.inf).tolist()
+                at_fault = np.unique(fleet.owner[whole & (fleet.owner >= 0)]).tolist() if of_devices else []
+                self.bad_devices, self.by_whole_values = [steps.day.devices.each[k].name for k in at_fault], True
+            if found.x is None or not self.wants_more:
+                return
+            learnt = False
+            if (key := found.x[whole & (of_devices | ~fleet.modes)].tobytes()) not in tried and self._affords(count):
+                tried.add(key)
+                self._offer(plan := held_at(steps, fleet, found.x, fleet.modes & of_devices, {}))
+                if plan and (learnt := bool(of_devices) and self._affords(count)):
+                    cuts = proof.cuts_at(steps, plan, 1.0 * (plan.excess <= MET))
+                    outer.cuts.append(self._refine(cuts, 0.0)[0] if self._asked and plan.feasible else cuts)
+                learnt &= plan is not None
 
     def _refute(self) -> None:
         """The multipliers of a plan that breaks limits weigh the steps against the devices' needs."""
@@ -173,3 +176,7 @@ class Search:
             self.bound, self.bad_steps = np.inf, np.flatnonzero(cuts.bounds == np.inf).tolist()
             needy = [k for k in np.argsort(-devices, kind="stable").tolist() if devices[k] > 1e-3 * abs(devices).max()]
             self.bad_devices = [steps.day.devices.each[k].name for k in needy or np.flatnonzero(devices).tolist()]
+        elif steps.day.whole.controls and not steps.late():
+            count = len(plan.costs)
+            plain = Cuts(np.ones(count), 0 * cuts.tolls, np.full(count, np.nan), plan.costs)
+            self._benders(proof.bounded(steps, plan.fleet, plain))

@@ -7,6 +7,7 @@ a position, and the distance that it moves. *Links* tie these to the steps' own 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -150,15 +151,18 @@ class Fleet:
         """Of each link's own phase."""
         return self.least_kw + self.width_kw * (self.rest + self.links @ x)
 
-    @property
+    @cached_property
     def link_owner(self) -> Indices:
         return self.owner[self.links.indices[self.links.indptr[:-1]]]
 
+    @cached_property
+    def phases(self) -> Indices:
+        """For each device, how many phases follow each of its links."""
+        return np.array([len(each.offers) if each.offers[0].balanced else 1 for each in self.day.devices.each], int)
+
     def devices_kw(self, x: Reals) -> Reals:
         """(steps, devices): each one's power over all its phases."""
-        devices = self.day.devices.each
-        phases = np.array([len(device.offers) if device.offers[0].balanced else 1 for device in devices], int)
-        power = np.zeros((len(self.window), len(devices)))
+        phases, power = self.phases, np.zeros((len(self.window), len(self.phases)))
         np.add.at(power, (self.step - self.window.start, self.link_owner), self.power_kw(x) * phases[self.link_owner])
         return power
 

@@ -35,6 +35,7 @@ class Plan:
     excess: Reals
     optimal: bool  # whether the rounds converged, so that its multipliers are prices
     unit: float  # a step's turnover
+    models: list[Local]  # that it was proposed from
 
     @property
     def cost(self) -> float:
@@ -93,7 +94,7 @@ def optimise(steps: Steps, fleet: Fleet, penalties: tuple[float, ...] = PENALTIE
         error = errors.mean() / unit / (1 + penalty * proposal.slack.mean())
         missed = float((excess - proposal.slack * (1 + 1e-3)).max())
         optimal = error < (FORETOLD if number < PATIENCE and proposal.slack.max() < MET else EASED) and missed < MET / 2
-        plan = Plan(fleet, proposal, costs, excess, optimal, unit)
+        plan = Plan(fleet, proposal, costs, excess, optimal, unit, known)
         steps.journal.note("planning", number, cost=plan.cost * steps.day.hours, residual=max(error, missed))
         if plan.feasible and (kept is None or optimal or plan.cost < kept.cost):
             kept = plan

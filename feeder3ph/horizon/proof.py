@@ -4,7 +4,7 @@
 
 Each B_t is the bound of an ordinary snapshot, in which the devices are DERs at the price λ. The last term falls apart
 into a small program for each device. With the costs weighted by zero, a sum above zero proves that no schedule exists.
-A step's bound holds over every position of the controls, so `max_moves` adds nothing to it.
+A step's bound holds over every position of the controls; `outer.py` adds what `max_moves` and whole values cost.
 """
 
 from copy import copy
@@ -13,25 +13,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feeder3ph.certify.controls.jobs import with_own_voltages
 from feeder3ph.certify.incumbent import SMALLEST_COST, Incumbent
+from feeder3ph.formulation.forms import formulate
 from feeder3ph.formulation.model import Model
 from feeder3ph.formulation.objectives import Tolled
 from feeder3ph.horizon.fleet import Fleet
-from feeder3ph.horizon.planning import Plan
+from feeder3ph.horizon.planning import BINDS, Plan
 from feeder3ph.horizon.steps import Steps
 from feeder3ph.methods.job import Job
 from feeder3ph.pipeline import MEMORY_LIMIT_BYTES, Pipeline, solver_named
+from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.reach import UnboundedError
+from feeder3ph.relaxation.relaxed import Point
 from feeder3ph.result import Result
 from feeder3ph.solvers.quadratic import Problem
 from feeder3ph.study.case import Tolls
 from feeder3ph.study.options import Options
-from feeder3ph.support.arrays import Reals
+from feeder3ph.support.arrays import Indices, Reals
 from feeder3ph.support.deadline import Deadline
 from feeder3ph.support.ranks import Ranks
 
 # A first bound is solved to this share of the gap that is asked for.
-ACCURACY, FINEST = 1e-2, 1e-8
+ACCURACY, FINEST, COARSEST = 1e-2, 1e-8, 1e-4
+FACETS = 4  # how many of a step's limits get a cut of their own
 DEVICE_GAP, DEVICE_NODES = 1e-7, 2000
 BOTH_WAYS = 1e-4  # a store that charges and discharges this much at once has a better bound with whole modes
 
@@ -70,23 +75,37 @@ def _tolled(steps: Steps, fleet: Fleet, cuts: Cuts, number: int) -> Model:
     return model
 
 
-def _first_bound(steps: Steps, model: Model, number: int, enough: float) -> float:
-    """The plain relaxation's, which stops once it has proved `enough`."""
+def _relax(steps: Steps, model: Model, geometry: Geometry, number: int, enough: float) -> tuple[float, Point | None]:
+    """The plain relaxation, which stops once it has proved `enough`."""
     if steps.deadline.passed:
-        return -np.inf
-    options, journal, geometry = steps.options, steps.aside("bound of step", number), steps.frame.geometry(model)
+        return -np.inf, None
+    options, journal = steps.options, steps.aside("bound of step", number)
     job = Job(model, geometry, solver_named(options.solver), options, steps.deadline, journal, Incumbent)
     try:
         if job.relaxation.enclosure.empty:
-            return np.inf
-    except UnboundedError:  # only the search over positions, in `refined`, can bound such controls
-        return -np.inf
-    tolerance = max(ACCURACY * options.target_gap, FINEST)
+            return np.inf, None
+    except UnboundedError:  # the controls' ranges must be split first
+        return -np.inf, None
+    tolerance = float(np.clip(ACCURACY * options.target_gap, FINEST, COARSEST))
     point = job.relaxation.solve(job.request("interior point", tolerance=tolerance, cutoff=enough / model.unit))
     bound: float | None = point.solution.bound
     if not point.usable and point.solution.status != "cut off":
         bound = job.unsolved(point.lifted.problem, point.solution).bound
-    return -np.inf if bound is None else bound * model.unit
+    return -np.inf if bound is None else bound * model.unit, point if point.usable else None
+
+
+def _first_bound(steps: Steps, model: Model, number: int, enough: float) -> float:
+    return _relax(steps, model, steps.frame.geometry(model), number, enough)[0]
+
+
+def bound_within(steps: Steps, fleet: Fleet, cuts: Cuts, number: int, ranges: Indices) -> tuple[float, Reals]:
+    """A step's bound with its controls in these ranges, and where its relaxation puts them."""
+    case, positions = replace(_tolled(steps, fleet, cuts, number).case, ratings=None), ranges.mean(axis=0)
+    model = formulate(with_own_voltages(case.within(*ranges)))
+    bound, point = _relax(steps, model, Geometry(model, steps.frame.layout, Ranks()), number, np.inf)
+    if point and model.inputs.controls:
+        positions[ranges[0] < ranges[1]] = point.positions()
+    return bound, positions
 
 
 def has_no_point(steps: Steps, numbers: list[int]) -> bool:
@@ -100,14 +119,44 @@ def cuts_at(steps: Steps, plan: Plan, weights: Reals | float = 1.0) -> Cuts:
     fleet, tolls, count = plan.fleet, plan.proposal.tolls, len(plan.costs)
     weights = np.broadcast_to(weights, count)
     at_plan = weights * plan.costs + np.bincount(fleet.step, tolls * fleet.power_kw(plan.proposal.x), count)
-    cuts = Cuts(weights, tolls, np.zeros(count), at_plan)
+    cuts = Cuts(weights, tolls, np.full(count, np.nan), at_plan)
     room = ACCURACY * steps.options.target_gap * abs(plan.cost) / count
     enough = np.where((plan.proposal.slack < 1e-7) & (weights > 0), at_plan - room, np.inf)
+    return bounded(steps, fleet, cuts, enough)
 
-    def bound(number: int) -> float:
-        return _first_bound(steps, _tolled(steps, fleet, cuts, number), number, enough[number])
 
-    return cuts._replace(bounds=np.array(steps.each(fleet.window, bound, "bound of step")))
+def facets(plan: Plan) -> list[Cuts]:
+    """Cuts without their bounds, for the steps where limits bind: along each such limit, and along the plain cost.
+
+    The plan's own tolls mix those, and so value any capacity that whole chargers must leave unused at its shadow price.
+    """
+    fleet, count = plan.fleet, len(plan.costs)
+    tolls, wanted = np.zeros((1 + FACETS, len(fleet.step))), np.zeros((1 + FACETS, count), bool)
+    for k, (model, point) in enumerate(zip(plan.models, plan.proposal.points, strict=True)):
+        binding = np.argsort(-point.on_limits, kind="stable")[
+            : min(FACETS, (point.on_limits > BINDS * plan.unit).sum())
+        ]
+        if len(binding) and len(links := np.flatnonzero(fleet.step == k)):
+            slopes = np.vstack([model.gradient, plan.unit * model.slopes[binding]]) @ model.moves
+            wanted[: len(slopes), k] = True
+            for link, phases in zip(links, fleet.phases[fleet.link_owner[links]], strict=True):
+                variables = model.first_variable[fleet.offer[link] + np.arange(phases)]
+                tolls[: len(slopes), link] = -slopes[:, variables].sum(axis=1) / fleet.width_kw[link]
+    return [
+        Cuts(np.full(count, float(not row)), tolls[row], np.where(wanted[row], np.nan, -np.inf), np.zeros(count))
+        for row in np.flatnonzero(wanted.any(axis=1))
+    ]
+
+
+def bounded(steps: Steps, fleet: Fleet, cuts: Cuts, enough: Reals | float = np.inf) -> Cuts:
+    """With the bounds that are NaN worked out. Collective."""
+    bounds, wanted = cuts.bounds.copy(), np.flatnonzero(np.isnan(cuts.bounds)).tolist()
+
+    def bound(k: int) -> float:
+        return _first_bound(steps, _tolled(steps, fleet, cuts, k), k, np.broadcast_to(enough, len(bounds))[k])
+
+    bounds[wanted] = steps.each(wanted, bound, "bound of step")
+    return cuts._replace(bounds=bounds)
 
 
 def refined(

@@ -57,7 +57,7 @@ def _planned(steps: Steps) -> Finding:
     )
     turnover, priced = relaxed.unit * day.steps * day.hours, bool(search.best and last.optimal)
     found = Finding(True, bool(search.best), priced, bound, turnover, notes, search.bound == np.inf)
-    return replace(found, steps=search.bad_steps, devices=search.bad_devices, fractional=relaxed.feasible)
+    return replace(found, steps=search.bad_steps, devices=search.bad_devices, by_whole_values=search.by_whole_values)
 
 
 def _followed(steps: Steps, planned: Finding) -> tuple[Steps, Finding]:

@@ -26,7 +26,7 @@ from feeder3ph.study.case import Case
 from feeder3ph.support.arrays import Complexes, Indices, Mask, Reals, Sparse
 from feeder3ph.support.ranks import Ranks
 from feeder3ph.support.sparse import imaginary_part, real_part, real_split, same, scaled_rows
-from partition.greedy import Cost
+from partition.greedy import Cost, solver_work
 
 # Of Newton's method, in the areas' coordinates, which are near 1. Rounding may stop it at the second.
 CONVERGED, ROUNDED, MOST_NEWTON_STEPS = 1e-12, 1e-9, 30
@@ -34,6 +34,7 @@ HALVINGS = 12  # of a move that leaves the feeder without a power flow
 LEAST_RATING = 0.1  # of a port, as a share of the mean
 LEAST_FLOW = 1e-3  # of its limit. A smaller one has no direction
 FAN = np.array([0.04, 0.1, 0.2, 0.35, 0.6, 1.0, 1.6, 2.4])  # radians
+BUILDING_SECONDS, SOLVER_STEPS = 0.05, 20
 JOINING = 9  # how many limits a step takes on at a time
 # With more parameters than the first, the curvature keeps only its strongest directions, and its diagonal.
 DENSE_PARAMETERS, DIRECTIONS = 150, 24
@@ -54,6 +55,10 @@ class Frame:
 
     def model(self, case: Case) -> Model:
         return formulate(replace(case, ratings=self.ratings))
+
+    def predicted_seconds(self) -> float:
+        """Of one step's relaxation. Effort is counted in these, not timed, so that runs repeat."""
+        return BUILDING_SECONDS + 1e-6 * SOLVER_STEPS * float(solver_work(self._geometry.shape).sum())
 
     def basis(self, model: Model) -> Basis:
         geometry = self.geometry(model)

@@ -38,7 +38,7 @@ class Finding:
     stuck: Sequence[int] = ()  # the steps without a power flow
     steps: Sequence[int] = ()  # those at which no dispatch meets the limits
     devices: Sequence[str] = field(default=())  # those whose needs the limits rule out
-    fractional: bool = False  # whether a schedule exists if chargers, stores and controls may run in between
+    by_whole_values: bool = False  # whether the proof rests on those, or on max_moves
     online_at: int | None = None  # the step at which the online plan found no way on
 
 
@@ -69,8 +69,12 @@ def _without_schedule(
         verdict.message = f"A schedule exists, but online none was found: at step {found.online_at}, {cause}."
     elif found.steps:
         verdict.message = f"The relaxation proves that no dispatch meets the limits at {named_steps(found.steps)}."
-    elif found.proved and found.fractional:
-        verdict.message = f"No schedule meets the limits with {whom} either on or off, and running one way at a time."
+    elif found.proved and found.by_whole_values:
+        rules = [f"{whom} either on or off, and running one way at a time"] * bool(found.devices)
+        within = f", within max_moves = {day.max_moves}" * (day.max_moves is not None)
+        rules += [f"the controls at whole positions{within}"] * bool(day.whole.controls)
+        verdict.message = f"No schedule meets the limits with {', and '.join(rules)}."
+        verdict.message += f" The nearest breaks them at {named_steps(broken)}." if broken else ""
     elif found.proved:
         at = f" at {named_steps(broken)}" * bool(broken)
         verdict.message = f"The relaxation proves that no schedule meets both the limits{at} and the energy of {whom}."

@@ -169,7 +169,7 @@ def test_unbounded_comes_with_a_ray(objective, constraints):
 @pytest.mark.parametrize(
     ("objective", "constraints", "best"),
     [
-        (XY, [(XX, None, 0)], 0),  # a point within the tolerance has a ray
+        pytest.param(XY, [(XX, None, 0)], 0, marks=pytest.mark.slow),  # a point within the tolerance has a ray
         (XY, [(None, X, 0, 0)], 0),
         (XY, [(None, X, 0, None), (None, Y, 0, None)], 0),  # the relaxation is unbounded
         (-XX, [(XX - YY, None, 0), (YY, None, 1e16)], -1e16),

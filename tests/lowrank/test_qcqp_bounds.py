@@ -5,7 +5,7 @@ import pytest
 
 from feeder3ph import solve_qcqp
 from feeder3ph.lowrank.cliques import Cliques
-from feeder3ph.lowrank.proofs import lower_bound
+from feeder3ph.lowrank.proofs import cancels, is_ray, lower_bound
 from feeder3ph.lowrank.quadratics import read
 from feeder3ph.lowrank.ranges import propagate, with_cuts
 from feeder3ph.solvers.hermitian import pack
@@ -72,3 +72,18 @@ def test_no_verdict_contradicts_a_planted_point(seed):
     found, program = solve_qcqp(objective, constraints), read(objective, constraints)
     assert found.status not in ("infeasible", "failed") and found.lower_bound <= program.values(points)[:, 0].min()
     assert program.excess(program.values(found.x)).max() < 1e-5
+
+
+def test_only_exact_cancelling_refutes():
+    def refuted(slope, high, multipliers=(1.0, -1.0)):
+        constraints = [(None, [1, 1], 1, None), (None, [1, slope], None, high)]
+        return cancels(read(np.eye(2), constraints), np.array(multipliers))
+
+    assert refuted(1, 0)
+    assert not (refuted(1 + 1e-15, 0) or refuted(1, 1) or refuted(1, 2, (-1.0, 1.0)))
+
+
+def test_a_ray_may_not_rest_on_the_tolerance():
+    """x · y falls without end from any x but 0, and x² ≤ 0 is met to 1e-8 at x = 1e-4."""
+    program, down = read([[0, 1], [1, 0]], [(np.diag([1, 0]), None, 0)]), np.array([0.0, -1.0])
+    assert not is_ray(program, np.array([1e-4, 0]), down) and is_ray(program, np.array([1.0, 0]), down)

@@ -174,7 +174,10 @@ class Estimator:
         if problem.part_read:
             yield f"The readings do not determine all of these, and the rest has {forecast}: {some(problem.part_read)}."
         if found.loose[len(problem.voltages) :].any():
-            yield "The readings do not determine every load, so no study of the estimated loads can be written."
+            yield (
+                "The readings do not determine every load, so no study of the estimated loads can be written. The fit "
+                "keeps those near the feeder file's, and a state far from there may cost a little less."
+            )
 
 
 def _no_judge(job: Job) -> Any:

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from feeder3ph.estimation.quantities import Quantities
+from feeder3ph.estimation.quantities import Quantities, Quantity
 from feeder3ph.estimation.system import System
 from feeder3ph.support.arrays import Complexes, Mask, Reals, Sparse
 from feeder3ph.support.deadline import Deadline
@@ -99,6 +99,7 @@ class Fitter:
     def __init__(self, system: System, tethers: Quantities, deadline: Deadline) -> None:
         """Each of the `tethers` has its size for a sigma."""
         self.system, self.tethers, self.deadline = system, tethers, deadline
+        self.anchors: list[Quantity] = []  # fitted beside any readings, but no part of their cost
 
     def undetermined(self, readings: Quantities, state: Complexes, slopes: Sparse) -> Mask:
         """As `Linearised.loose`. Amps do not count: they fit a flow in either direction equally well."""
@@ -112,7 +113,14 @@ class Fitter:
         return state
 
     def fit(self, readings: Quantities, state: Complexes) -> Fit:
-        """The local optimum from a lawful state. The laws are linear, so every step keeps them."""
+        """The local optimum from a lawful state."""
+        if not self.anchors:
+            return self._descend(readings, state)
+        found = self._descend(readings + self.anchors, state)
+        return found._replace(cost=float((readings.residuals(found.state) ** 2).sum()))
+
+    def _descend(self, readings: Quantities, state: Complexes) -> Fit:
+        """The laws are linear, so every step keeps them."""
         residuals, stiffness = readings.residuals(state), 1.0
         cost = float(residuals @ residuals)
         for _ in range(MOST_STEPS):

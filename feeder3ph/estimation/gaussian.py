@@ -8,7 +8,7 @@ noise. With shares x of the PMUs, u then has the covariance C = J⁻¹, where J 
 The *cost* is the first, or minus the second. Both are convex in x.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ class Gaussian:
         self._weight = np.linalg.qr(error, mode="r")
         reduced = [_independent(rows) for rows in sites]
         self._counts = np.array([len(rows) for rows in reduced])
-        self._first, self._rows = np.r_[0, np.cumsum(self._counts)], np.vstack(reduced)
+        self._rows = np.vstack(reduced)
         self._site = np.repeat(np.arange(len(sites)), self._counts)
         self.work = 0.0  # multiplications so far: a measure of effort that, unlike time, repeats
 
@@ -67,23 +67,46 @@ class Gaussian:
         self.work += seen.size * self.size
         return self._cost(root, bits), -np.bincount(self._site, (seen**2).sum(axis=1), len(self))
 
-    def costs_with(self, chosen: Mask, candidates: Indices) -> Reals:
-        """The cost with each of the candidates added to the chosen, by Woodbury's identity."""
+    def _seen(self, chosen: Mask, rows: Indices | slice) -> tuple[float, Reals, Reals]:
+        """The cost, these rows of H R, and L R."""
         root, bits = self._root(chosen)
-        costs, weighted = np.full(len(candidates), self._cost(root, bits)), (self._weight @ root).T
-        for count in np.unique(self._counts[candidates]).tolist():
-            group = np.flatnonzero(self._counts[candidates] == count)
-            shape, rows = (len(group), count, -1), self._first[candidates[group], None] + np.arange(count)
-            flat = self._rows[rows.ravel()] @ root
-            seen = flat.reshape(shape)
-            gram = seen @ seen.mT + np.eye(count)
-            self.work += 2 * flat.size * (self.size + 2 * count)
+        seen = self._rows[rows] @ root
+        self.work += 2 * seen.size * self.size
+        return self._cost(root, bits), seen, self._weight @ root
+
+    def _gains(self, counts: Indices, seen: Reals, helped: Reals) -> Reals:
+        """By Woodbury's identity, for sites with so many rows each of H R and of H C Lᵀ."""
+        gains, first = np.zeros(len(counts)), np.cumsum(counts) - counts
+        for count in np.unique(counts).tolist():
+            rows = first[counts == count, None] + np.arange(count)
+            own = seen[rows]
+            gram = own @ own.mT + np.eye(count)
+            self.work += 4 * own.size * count
             if self.by_error:
-                helped = (flat @ weighted).reshape(shape)
-                costs[group] -= np.trace(np.linalg.solve(gram, helped @ helped.mT), axis1=1, axis2=2)
+                own = helped[rows]
+                gains[counts == count] = np.trace(np.linalg.solve(gram, own @ own.mT), axis1=1, axis2=2)
             else:
-                costs[group] -= BITS * np.linalg.slogdet(gram)[1]
-        return costs
+                gains[counts == count] = BITS * np.linalg.slogdet(gram)[1]
+        return gains
+
+    def costs_with(self, chosen: Mask, candidates: Indices) -> Reals:
+        """The cost with each of the candidates, which rise, added to the chosen."""
+        cost, seen, weighted = self._seen(chosen, np.flatnonzero(np.isin(self._site, candidates)))
+        return cost - self._gains(self._counts[candidates], seen, seen @ weighted.T if self.by_error else seen)
+
+    def additions(self, chosen: Mask) -> Iterator[int]:
+        """The site that gains most, again and again. Each shrinks R along what it reads, without new factors."""
+        chosen, (_, seen, weighted) = chosen.copy(), self._seen(chosen, slice(None))
+        helped = seen @ weighted.T
+        while not chosen.all():
+            best = int(np.where(chosen, -np.inf, self._gains(self._counts, seen, helped)).argmax())
+            chosen[best] = True
+            yield best
+            _, values, right = np.linalg.svd(seen[self._site == best], full_matrices=False)
+            left, along, across = 1 / (1 + values**2), seen @ right.T, weighted @ right.T
+            helped -= along * (1 - left) @ across.T
+            seen -= along * (1 - left**0.5) @ right
+            weighted -= across * (1 - left**0.5) @ right
 
 
 def _independent(rows: Reals) -> Reals:

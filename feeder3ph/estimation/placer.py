@@ -120,8 +120,7 @@ class Placer:
         if least.x is None or round(least.cost) > (size if count is None else count):
             return fields | {"status": "failed", "message": "The time limit passed before any choice was found."}, {}
 
-        chosen, linear = least.x > 0.5, None
-        chosen[np.flatnonzero(~chosen)[: (count or 0) and (count or 0) - chosen.sum()]] = True
+        chosen = least.x > 0.5
         if self.model == "ac":
             self._readings = sites.pmu_readings(self.problem.binder, self._state)
         errors = np.full((2, size), np.nan)
@@ -130,8 +129,8 @@ class Placer:
         else:
             linear = self._linear()
             model, bound = Gaussian(linear.error, linear.sites, self.settings.objective), None
-            if chosen.any():
-                selection = Selection(model, cover, int(chosen.sum()), self.journal)
+            if wanted := count or int(chosen.sum()):
+                selection = Selection(model, cover, wanted, self.journal)
                 chosen, bound = selection.choose(chosen, self.options.seed, self.options.target_gap)
             before, after = model.worth(np.zeros(size, bool)), model.worth(chosen)
             errors = np.sqrt([np.bincount(linear.error_bus, each.squared_errors, size) for each in (before, after)])

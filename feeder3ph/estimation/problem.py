@@ -14,6 +14,9 @@ from feeder3ph.support.deadline import Deadline
 
 # A forecast's sigma, as a share of its terminal's size.
 FORECAST_SIGMA = 0.3
+# That which holds an undetermined power near the script's. A fit would otherwise chase the noise with absurd currents,
+# along what the readings barely see, and distort the rest.
+ANCHOR_SIGMA = 5.0
 # The size of a voltage's magnitude, and of its angle: about the range that they take in service.
 VOLTAGE_SIZE_PU = 0.05
 ANGLE_SIZE_DEG = float(np.degrees(VOLTAGE_SIZE_PU))
@@ -49,6 +52,13 @@ class Problem:
         self.repeated = 0  # forecasts that follow from others
         if forecasts:
             self._forecast()
+        for reading, _, terminals in self._left_open():
+            self.fitter.anchors += [self._power(reading.kind, k, ANCHOR_SIGMA * self.size[k]) for k in terminals]
+
+    def _left_open(self) -> Sequence[Quantity]:
+        return self.loads.where(
+            self.fitter.undetermined(self.readings, self.start, self.loads.slopes(self.start))
+        ).listed
 
     def _sizes(self, metered: Sequence[Quantity]) -> Reals:
         """A terminal is as large as the script or its own readings make it, whichever is more."""
@@ -109,9 +119,8 @@ class Problem:
         unread = [terminal for name in self.unread for terminal in system.elements[name]]
         self.readings += (self._power(kind, k, FORECAST_SIGMA * self.size[k]) for k in unread for kind in POWERS)
 
-        loose = self.fitter.undetermined(self.readings, self.start, self.loads.slopes(self.start))
         left_open: dict[tuple[str, str], dict[int, None]] = {}
-        for reading, _, terminals in self.loads.where(loose).listed:
+        for reading, _, terminals in self._left_open():
             left_open.setdefault((reading.where.lower(), reading.kind), {}).update(dict.fromkeys(terminals))
         summed = {(each.reading.where.lower(), each.reading.kind) for each in metered if each.reading.phase is None}
         added = []

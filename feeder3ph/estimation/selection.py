@@ -40,9 +40,10 @@ class Cover(NamedTuple):
     deadline: Deadline
 
     def cheapest(self, cost: Reals, count: int | None, most_nodes: int | None = None) -> Mixed:
+        """So many sites, or any number of them if no cost is negative."""
         size, height = len(cost), self.rows.shape[0]
-        if not height:
-            x = 1.0 * np.isin(np.arange(size), np.argsort(cost, kind="stable")[: count or 0])
+        x = 1.0 * np.isin(np.arange(size), np.argsort(cost, kind="stable")[: count or 0])
+        if (self.rows @ x >= 1).all():
             return Mixed(x, float(cost @ x), float(cost @ x))
         matrix = sp.vstack([self.rows, sp.csr_array(np.ones((1, size)))], format="csr")
         limits = np.r_[np.ones(height), count or 0], np.r_[np.full(height, np.inf), size if count is None else count]
@@ -124,21 +125,27 @@ class Selection:
             order.append(site)
         return cost, chosen
 
-    def choose(self, fallback: Mask, seed: int, gap: float) -> tuple[Mask, float]:
-        """The best choice found, and the bound. `fallback` is any choice that is allowed."""
+    def fill(self, chosen: Mask) -> Mask:
+        """Greedily up to the count: an answer even where there is no time, or the model is too large, for a better."""
+        chosen, additions = chosen.copy(), self.model.additions(chosen)
+        while chosen.sum() < self.count:
+            self.journal.note("greedy", int(chosen.sum()), keep=False)
+            chosen[chosen.argmin() if self.cover.deadline.passed else next(additions)] = True
+        self.model.work = 0.0
+        return chosen
+
+    def choose(self, fewest: Mask, seed: int, gap: float) -> tuple[Mask, float]:
+        """The best choice found, and the bound. `fewest` meets the rows, with at most the count."""
+        fallback = self.fill(fewest)
         relaxed, bound = self.relax()
         wanted, random, tried = self.penalise(relaxed), np.random.default_rng(seed), set()
-        best, limit, sign = (
-            (self.model.cost(fallback), fallback),
-            self.model.work / EFFORT + 1,
-            2 * self.model.by_error - 1,
-        )
+        best, limit = (self.model.cost(fallback), fallback), self.model.work / EFFORT + 1
         for restart in range(RESTARTS):
             nearest = self.cover.cheapest(-wanted, self.count, MOST_NODES).x
             if nearest is not None and (key := (nearest > 0.5).tobytes()) not in tried:
                 tried.add(key)
                 best = min(best, self.swap(nearest > 0.5, limit + SWAPPING), key=lambda each: each[0])
-                self.journal.note("swaps", restart, cost=sign * best[0])
+                self.journal.note("swaps", restart, cost=abs(best[0]))
             if self._spent(limit) or best[0] - bound <= gap * abs(best[0]):
                 break
             # Half of the restarts keep most of the best choice, and the others follow the relaxation.

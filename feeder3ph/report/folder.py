@@ -9,7 +9,15 @@ from pathlib import Path
 from feeder3ph.results.day import DayRecord
 from feeder3ph.results.metering import MeteringRecord
 from feeder3ph.results.record import COLUMNS, MARK, Record, Tabled
-from feeder3ph.results.stored import ESTIMATED_FILES, RESULT_FILE, SCRIPT_FILE, read_json, to_csv, to_json
+from feeder3ph.results.stored import (
+    ESTIMATED_FILES,
+    ESTIMATED_STUDY,
+    RESULT_FILE,
+    SCRIPT_FILE,
+    read_json,
+    to_csv,
+    to_json,
+)
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place, begins_with, check_writable, encoded, write_new, writing
 
@@ -53,10 +61,12 @@ def check_folder(folder: Place, names: Iterable[str] = NAMES) -> set[str]:
     Returns the names of that result's files.
     """
     check_writable(folder)
-    path = Path(folder)
+    path, names = Path(folder), list(names)
     with writing(folder):
         ours = _ours(path)
         in_the_way = [name for name in names if name not in ours and os.path.lexists(path / name)]
+    if ESTIMATED_STUDY in ours and SCRIPT_FILE in names:  # most likely the very study that is being solved
+        raise InputError(f"{folder}: saving would delete the study {ESTIMATED_STUDY}. Choose another folder.")
     if in_the_way:
         raise InputError(
             f"{folder}: saving would replace {', '.join(in_the_way)}, which no earlier result there wrote. "

@@ -26,6 +26,8 @@ def _estimate_headline(result: EstimateRecord) -> list[Fact]:
     rejected, points = result._table("meters")["rejected"], known_points(result)
     forecasts = counted(len(result._table("forecasts")["kind"]), "forecast")
     listed.append(Fact("Readings", f"{rejected.count(False):,} kept, {rejected.count(True):,} rejected", forecasts))
+    if unknown := (voltages := result._table("nodes")["v_pu"]).count(None):
+        listed.append(Fact("Undetermined", f"{unknown:,} of {len(voltages):,} voltages", "what follows is of the rest"))
     listed += facts.span("Voltage", points, "v_pu", "pu")
     if points:
         worst = max(points, key=lambda point: point["v_sigma_pu"] or 0)

@@ -35,15 +35,17 @@ def _estimate_map(result: EstimateRecord, layout: Layout) -> str:
     for point in points:
         line = f"{point['phase']}: {fixed(point['v_pu'], 4)} ± {figure(point['v_sigma_pu'], 2)} pu"
         lines.setdefault(point["bus"], []).append(line)
+    unknown = {row["bus"] for row in result._rows("nodes") if row["v_pu"] is None}
+    whole = [point for point in points if point["bus"] not in unknown]
     views = {
-        title: coloured_map(layout, _by_bus(layout, points, column, pick), scale, marks, colours, pick is np.fmin)
+        title: coloured_map(layout, _by_bus(layout, whole, column, pick), scale, marks, colours, pick is np.fmin)
         for title, column, pick, scale, colours in [
             ("Lowest voltage", "v_pu", np.fmin, "Voltage, pu (lowest of each bus)", "viridis"),
             ("Highest voltage", "v_pu", np.fmax, "Voltage, pu (highest of each bus)", "viridis"),
             ("Uncertainty", "v_sigma_pu", np.fmax, "Standard deviation of the voltage, pu", "plasma"),
         ]
     }
-    return map_section(layout, views, lines, "Grey ones are not determined. The loads' own meters have no ring.")
+    return map_section(layout, views, lines, "A grey one has an undetermined phase. Loads' meters have no ring.")
 
 
 def _residuals(rows: list[Row]) -> Figure:

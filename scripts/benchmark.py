@@ -177,6 +177,14 @@ def gaps(bench: Bench) -> None:
             )
 
 
+def controls(bench: Bench) -> None:
+    """The studies with [controls] in the folder `controls`, beside that of --studies"""
+    table("Study", "Cost", "Gap", "Build + solve, s")
+    for study in sorted(bench.others[0].parent.with_name("controls").glob("*.toml")) if bench.others else ():
+        seen = bench.measure("solve", study, repeat=1)
+        row(study.stem, f"{seen['cost']:.8g}", seen["gap"], seen["seconds"])
+
+
 def qcqp(bench: Bench) -> None:
     """`solve_qcqp` on a banded problem in ±1 variables, with three bands on each side of the diagonal"""
     table("Variables", "Seconds", "Gap", "Time for each variable over that of the first")
@@ -186,7 +194,8 @@ def qcqp(bench: Bench) -> None:
 
 
 SECTIONS = {
-    each.__name__: each for each in (ipopt, gaps, clarabel, ranks, traffic, admm, command, copies, sweep, choices, qcqp)
+    each.__name__: each
+    for each in (ipopt, gaps, clarabel, ranks, traffic, admm, command, copies, sweep, choices, controls, qcqp)
 }
 
 

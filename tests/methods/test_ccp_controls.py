@@ -1,5 +1,8 @@
 """A MATPOWER case's taps and switched shunts, against every setting."""
 
+from itertools import combinations
+
+import numpy as np
 import pytest
 from regulated_feeders import settings
 
@@ -7,6 +10,7 @@ import feeder3ph
 from feeder3ph import Controls, Study
 from feeder3ph.io.inputs import load
 from feeder3ph.methods.ccp import recovery
+from feeder3ph.methods.ccp.discrete import Positions
 from feeder3ph.pipeline import Pipeline
 from feeder3ph.study.options import Options
 from feeder3ph.support.ranks import Ranks
@@ -54,6 +58,27 @@ def test_a_tap_in_a_loop_and_a_shunt(tmp_path, monkeypatch):
     taps, shunt = {"min": 0.92, "max": 1.04, "step": 0.03}, {"kvar": 25000, "steps": 2}
     controls = Controls(branch={"1": taps}, shunt={"3": shunt})
     check(Study(tmp_path / "looped.m", objective="losses", controls=controls), monkeypatch)
+
+
+def test_a_range_of_positions_is_bounded_below_each_of_them(tmp_path, monkeypatch):
+    (tmp_path / "looped.m").write_text(LOOPED)
+    controls = Controls(
+        branch={"1": {"min": 0.96, "max": 1.02, "step": 0.03}}, shunt={"3": {"kvar": 25000, "steps": 2}}
+    )
+    calls, solve = [], Positions.solve
+    monkeypatch.setattr(Positions, "solve", lambda *given: calls.append(given) or solve(*given))
+    feeder3ph.solve(Study(tmp_path / "looped.m", objective="losses", controls=controls), method="ccp")
+    programs, program, request = calls[0]
+
+    def bound(low, high):
+        found = programs._within(programs._joined(program), np.array([low, high]), request)
+        return found.bound if found.solution.usable else np.inf
+
+    single = {(tap, steps): bound([tap, steps], [tap, steps]) for tap in (-1, 0, 1) for steps in (0, 1, 2)}
+    assert np.isfinite([*single.values()]).sum() > 5
+    for low, high in combinations(single, 2):
+        if np.subtract(high, low).tolist() in ([0, 1], [1, 0]):
+            assert bound(low, high) <= min(single[low], single[high]) + 1e-6
 
 
 def test_a_held_tap_is_the_case_written_with_that_ratio(tmp_path):

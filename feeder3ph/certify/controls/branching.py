@@ -23,7 +23,7 @@ from feeder3ph.relaxation.reach import UnboundedError
 from feeder3ph.relaxation.relaxed import Point
 from feeder3ph.support.arrays import Indices, Mask, Reals
 
-CLOSING_EFFORT = 10  # the nodes that closing the gap of one setting counts for
+CLOSING_EFFORT = 50  # the nodes that closing the gap of one setting counts for
 
 
 @dataclass(order=True)

@@ -133,7 +133,7 @@ class Estimator:
         return replace(
             result,
             status="optimal" if optimal else "feasible",
-            message=_claim(optimal, gap, cost - (lower or 0)),
+            message=_claim(optimal, gap, cost - (lower or 0), found.fit.anchored),
             cost=cost,
             lower_bound=lower,
             gap=gap,
@@ -174,23 +174,23 @@ class Estimator:
         if problem.part_read:
             yield f"The readings do not determine all of these, and the rest has {forecast}: {some(problem.part_read)}."
         if found.loose[len(problem.voltages) :].any():
-            yield (
-                "The readings do not determine every load, so no study of the estimated loads can be written. The fit "
-                "keeps those near the feeder file's, and a state far from there may cost a little less."
-            )
+            yield "The readings do not determine every load, so no study of the estimated loads can be written."
+        if found.fit.anchored:
+            yield "The undetermined loads were held near the feeder file's: absurd ones would fit a little better."
 
 
 def _no_judge(job: Job) -> Any:
     raise NotImplementedError("an estimate has no dispatch to verify")
 
 
-def _claim(optimal: bool, gap: float | None, excess: float) -> str:
+def _claim(optimal: bool, gap: float | None, excess: float, anchored: bool) -> str:
+    local = f"This state fits the readings better than any near it{' with the same undetermined loads' * anchored}."
     if gap is None:
-        return "This state fits the readings better than any near it. Nothing is proved of others."
+        return f"{local} Nothing is proved of others."
     domain = f"with currents up to {REACH:g} times the loads' sizes and voltages up to {HEADROOM:g} times their own"
     if optimal:
         return f"Of all states {domain}, none fits the readings better, to within a gap of {percent(gap)}."
     return (
-        f"This state fits the readings better than any near it. Of all states {domain}, none costs less by more "
+        f"{local} Of all states {domain}, none costs less by more "
         f"than {figure(excess, 3)}; one reading that is a sigma off costs 1."
     )

@@ -30,6 +30,8 @@ LOOSE, SHAKES = 0.1, 12
 # as on a fold of the model or in rounding noise, the second share is still close enough.
 CONVERGED, STALLED = 1e-11, 1e-7
 MOST_STEPS, STIFFEST = 200, 1e8
+# Freed of its anchors, a fit has run away if it takes more steps than this, or moves a power by so many mean sizes.
+FREE_STEPS, RUNAWAY = 40, 5.0
 COLUMNS_AT_ONCE = 64
 REFINEMENTS = 2  # without them, a switch's admittance leaves noise of 1e-4 in the cost
 
@@ -93,13 +95,14 @@ class Fit(NamedTuple):
     state: Complexes
     cost: float
     converged: bool
+    anchored: bool = False
 
 
 class Fitter:
     def __init__(self, system: System, tethers: Quantities, deadline: Deadline) -> None:
         """Each of the `tethers` has its size for a sigma."""
         self.system, self.tethers, self.deadline = system, tethers, deadline
-        self.anchors: list[Quantity] = []  # fitted beside any readings, but no part of their cost
+        self.anchors: list[Quantity] = []  # fitted beside the readings at first, and to the end where need be
 
     def undetermined(self, readings: Quantities, state: Complexes, slopes: Sparse) -> Mask:
         """As `Linearised.loose`. Amps do not count: they fit a flow in either direction equally well."""
@@ -116,14 +119,17 @@ class Fitter:
         """The local optimum from a lawful state."""
         if not self.anchors:
             return self._descend(readings, state)
-        found = self._descend(readings + self.anchors, state)
-        return found._replace(cost=float((readings.residuals(found.state) ** 2).sum()))
+        held = self._descend(readings + self.anchors, state)
+        free, powers = self._descend(readings, held.state, FREE_STEPS), self.system.powers
+        if free.converged and abs(powers(free.state) - powers(held.state)).max() <= RUNAWAY * self.system.size.mean():
+            return free
+        return Fit(held.state, float((readings.residuals(held.state) ** 2).sum()), held.converged, True)
 
-    def _descend(self, readings: Quantities, state: Complexes) -> Fit:
+    def _descend(self, readings: Quantities, state: Complexes, most_steps: int = MOST_STEPS) -> Fit:
         """The laws are linear, so every step keeps them."""
         residuals, stiffness = readings.residuals(state), 1.0
         cost = float(residuals @ residuals)
-        for _ in range(MOST_STEPS):
+        for _ in range(most_steps):
             try:
                 left, trial = Linearised(self, readings, state, stiffness).step(residuals)
             except RuntimeError:  # singular: a voltage has collapsed

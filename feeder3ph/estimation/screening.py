@@ -97,7 +97,7 @@ class Screen:
         variances, (inside, outside) = np.zeros(len(kept)), linear.variances(slopes)
         variances[kept], variances[~kept] = inside, 1 + outside[: len(out)]
         residuals = problem.readings.residuals(state)
-        if problem.fitter.anchors:  # without their pull
+        if fit.anchored:  # without the anchors' pull
             residuals[kept] = linear.step(residuals[kept])[0]
         loose = problem.fitter.undetermined(problem.readings.where(kept), state, slopes[len(out) :])
         normalised = residuals / np.sqrt(np.where(variances > UNCHECKED, variances, np.nan))

@@ -77,7 +77,6 @@ def test_errors_agree_with_the_stated_sigmas(tmp_path, name, draws, within):
     results = [fitted(bundled.feeder_path(name), tmp_path, noisy(world.rows, seed)) for seed in range(draws)]
     scores = np.array([errors(result, world.voltages) for result in results])
     residuals = np.array([result._table("meters")["normalised_residual"] for result in results], float)
-    print(np.sqrt((scores**2).mean(axis=(0, 1))), np.sqrt((scores**2).mean(axis=0)).max(), np.nanstd(residuals))
     assert np.sqrt((scores**2).mean(axis=(0, 1))) == pytest.approx([1, 1], abs=within)
     assert np.sqrt((scores**2).mean(axis=0)).max() < 1 + 3 * within
     assert np.nanstd(residuals) == pytest.approx(1, abs=within / 2)

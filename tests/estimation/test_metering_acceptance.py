@@ -45,7 +45,6 @@ def test_the_samples_of_liu_sun_and_tsang(shared, tmp_path, sample):
             lines.append(f"{kind},{where},{1e5 * value},{1e5 * sigma}")
     (tmp_path / "meters.csv").write_text("\n".join(lines))
     result = feeder3ph.estimate(tmp_path / "case14.m", tmp_path / "meters.csv", forecasts=False)
-    print(result.cost, result.lower_bound, known["sdp_bound"], result._rows("undetermined"))
     assert found == 1 and result.cost == pytest.approx(known["best_of_40_starts"], abs=1e-3)
     assert 0.99 * known["sdp_bound"] <= result.lower_bound <= result.cost
     assert [row["bus"] for row in result._rows("nodes") if row["angle_deg"] is None] == ["8"]

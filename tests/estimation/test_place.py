@@ -151,7 +151,6 @@ def test_on_ieee123_the_choice_gives_a_smaller_error_than_random_ones(tmp_path):
 
     random, names = np.random.default_rng(0), [bus.name for bus in network.buses]
     ours, others = error(best.buses), [error(random.choice(names, 5, replace=False)) for _ in range(10)]
-    print(ours, best.mse, sorted(others))
     assert ours < min(others)
 
 

@@ -193,9 +193,22 @@ def qcqp(bench: Bench) -> None:
         row(size, run["seconds"], run["gap"], run["seconds"] / size / (runs[500]["seconds"] / 500))
 
 
+def meters(bench: Bench) -> None:
+    """Estimates with one gross error and their bound, and placements. case118 is in ../matpower/matpower from FOLDER"""
+    table("Feeder", "Readings", "Cost", "Bound", "Read, s", "Fit and reject, s", "Bound, s", "In all, s")
+    for name, study in bench.studies.items():
+        seen = bench.measure("estimate", study, repeat=1 if name in bench.large else None)
+        row(name, *(seen[key] for key in ("readings", "cost", "lower_bound", "read", "fit", "bound", "seconds")))
+    table("Network", "PMUs", "MSE", "Gap", "In all, s")
+    cases = [each.resolve().parents[1] / "matpower" / "matpower" / "case118.m" for each in bench.others[:1]]
+    for feeder, count in [("ieee123", 5), *((case, 40) for case in cases if case.exists())]:
+        seen = bench.measure("place", feeder, count, repeat=1)
+        row(Path(feeder).stem, count, seen["mse"], seen["gap"], seen["seconds"])
+
+
 SECTIONS = {
     each.__name__: each
-    for each in (ipopt, gaps, clarabel, ranks, traffic, admm, command, copies, sweep, choices, controls, qcqp)
+    for each in (ipopt, gaps, clarabel, ranks, traffic, admm, command, copies, sweep, choices, controls, qcqp, meters)
 }
 
 

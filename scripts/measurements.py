@@ -3,9 +3,11 @@
 import json
 import resource
 import sys
+import tempfile
 import time
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -222,6 +224,26 @@ def passes(study: str, rule: str) -> Figures:
     result = pipeline.solve(_case(study), Journal(listen))
     assert result.status == "optimal"
     return {"seconds": result.seconds["solve"], "passes": result._table("history")["stage"].count("convex iteration")}
+
+
+def estimate(study: str) -> Figures:
+    """From simulated meters on every load, of which one voltage is 0.04 pu off."""
+    from simulate_meters import as_csv, noisy, simulate  # which loads an OpenDSS of its own
+
+    rows = noisy(simulate(draft(study)[0].feeder).rows)
+    bad = [row[0] for row in rows].index("v_pu")
+    rows[bad] = (*rows[bad][:3], rows[bad][3] + 0.04, rows[bad][4])
+    with tempfile.TemporaryDirectory() as folder:
+        (meters := Path(folder, "meters.csv")).write_text(as_csv(rows))
+        result = feeder3ph.estimate(draft(study)[0].feeder, meters)
+    assert result.lower_bound is not None and result._table("meters")["rejected"][bad]
+    figures = {"readings": len(rows), "cost": result.cost, "lower_bound": result.lower_bound}
+    return figures | {**result.seconds, "seconds": sum(result.seconds.values())}
+
+
+def place(feeder: str, count: str) -> Figures:
+    result = feeder3ph.place(feeder, int(count))
+    return {"mse": result.mse, "gap": result.gap, "seconds": sum(result.seconds.values())}
 
 
 if __name__ == "__main__":

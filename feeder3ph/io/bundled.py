@@ -1,6 +1,7 @@
 """The feeders that ship with the package, found by name.
 
-Each is a folder NAME holding `study.toml` and the OpenDSS script `feeder.dss`.
+Each is a folder NAME holding `study.toml` and the OpenDSS script `feeder.dss`. If it has `day.toml`, that is
+the study NAME-day.
 """
 
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 _PACKAGE = Path(__file__).resolve().parents[1]
 _STUDY = "study.toml"
 _FEEDER = "feeder.dss"
+_DAY, _DAY_STUDY = "-day", "day.toml"
 
 
 def names() -> list[str]:
@@ -16,8 +18,15 @@ def names() -> list[str]:
     return sorted(found, key=lambda name: (len(name), name))
 
 
+def studies() -> list[str]:
+    """The feeders' names, and then those of their days."""
+    return names() + [name + _DAY for name in names() if (_root() / name / _DAY_STUDY).is_file()]
+
+
 def study_path(name: str) -> Path:
-    """The study of a bundled feeder. Raises `KeyError` for a name that `names()` does not list."""
+    """Raises `KeyError` for a name that `studies()` does not list."""
+    if name.endswith(_DAY) and name in studies():
+        return _folder(name.removesuffix(_DAY)) / _DAY_STUDY
     return _folder(name) / _STUDY
 
 

@@ -44,9 +44,9 @@ def draft(source: Source) -> tuple[Study, Faults]:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a study is a path, a bundled name or a Study, not {shown(source)}")
     name = os.fspath(source)
-    path = find(name) or (bundled.study_path(name.lower()) if name.lower() in bundled.names() else None)
+    path = find(name) or (bundled.study_path(name.lower()) if name.lower() in bundled.studies() else None)
     if path is None:
-        raise InputError(not_found(name, Path(), bundled.names()))
+        raise InputError(not_found(name, Path(), bundled.studies()))
     faults = Faults(str(path))
     if path.suffix.lower() in (".dss", ".m"):
         return _complete({"feeder": path}, Path(), faults)

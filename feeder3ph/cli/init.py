@@ -13,10 +13,11 @@ SOURCE = "FEEDER", FEEDER
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", type=path, help="default: study.toml; - for standard output")
     parser.add_argument("--force", action="store_true", help="replace the file if it exists")
+    parser.add_argument("--day", action="store_true", help="plan 24 hours, with profiles, a store and a vehicle")
 
 
 def run(arguments: Namespace, ranks: Ranks, _: Ticker) -> Ending:
     from feeder3ph.cli.starter import init
 
-    said = ranks.from_first(lambda: init(arguments.source, arguments.out, arguments.force))
+    said = ranks.from_first(lambda: init(arguments.source, arguments.out, arguments.force, arguments.day))
     return Ending(lambda: said)

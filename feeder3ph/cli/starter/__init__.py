@@ -39,7 +39,7 @@ def _check(path: Path, force: bool) -> None:
     check_writable(path.parent)
 
 
-def init(source: str, out: str | None = None, force: bool = False) -> str:
+def init(source: str, out: str | None = None, force: bool = False, day: bool = False) -> str:
     """Writes the study, and gives the text for standard output. With `out` of "-", that text is the study."""
     path = None if out == "-" else Path(out or DEFAULT_FILE)
     if path:
@@ -48,7 +48,12 @@ def init(source: str, out: str | None = None, force: bool = False) -> str:
     with load(Study(feeder)) as inputs:
         from feeder3ph.cli.starter import plan, text  # NumPy waits until the reader has started
 
-        chosen = plan.for_feeder(inputs) if inputs.feeder else plan.for_case(inputs)
+        if day:
+            from feeder3ph.cli.starter.day import for_day
+
+            chosen = for_day(inputs)
+        else:
+            chosen = plan.for_feeder(inputs) if inputs.feeder else plan.for_case(inputs)
     study = text.render(chosen, inputs, _reference(feeder, path), plain_ascii=path is None)
     if path is None:
         return study

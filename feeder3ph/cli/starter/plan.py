@@ -6,6 +6,7 @@ MATPOWER case has no such point of its own, so there a solve has to find one.
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -71,13 +72,13 @@ def _ders(names: Names, voltages: Complexes, metered: str) -> list[Der]:
     return [replace(sites[bus], name=f"der{k}", price=price) for k, (bus, price) in enumerate(chosen, 1)]
 
 
-def _extremes(inputs: Inputs, study: Study, voltages: Complexes) -> tuple[Reals, Reals]:
+def _extremes(inputs: Inputs, study: Study, states: Sequence[Complexes]) -> tuple[Reals, Reals]:
     """Each bus's lowest and highest voltage among those that the study limits; infinite where there is none."""
     limits, network = inputs.bind(study).voltage_limits, inputs.case.network
-    across = abs(incidence(limits.node, limits.other, network.size) @ voltages) / limits.nominal
+    across = abs(incidence(limits.node, limits.other, network.size) @ np.transpose(states)).T / limits.nominal
     low, high = np.full(len(network.buses), np.inf), np.full(len(network.buses), -np.inf)
-    np.minimum.at(low, network.node_bus[limits.node], np.where(limits.low > 0, across, np.inf))
-    np.maximum.at(high, network.node_bus[limits.node], across)
+    np.minimum.at(low, network.node_bus[limits.node], np.where(limits.low > 0, across.min(axis=0), np.inf))
+    np.maximum.at(high, network.node_bus[limits.node], across.max(axis=0))
     return low, high
 
 
@@ -92,7 +93,8 @@ def _general(values: Reals, upper: bool) -> float:
     return _widened(worst_first[odd], upper)
 
 
-def for_feeder(inputs: Inputs) -> Plan:
+def for_feeder(inputs: Inputs, states: Sequence[Complexes] = ()) -> Plan:
+    """The limits hold at these `states` of the voltages; by default, at the feeder's own."""
     network, meter = inputs.case.network, inputs.case.meter
     assert meter
     try:
@@ -100,12 +102,12 @@ def for_feeder(inputs: Inputs) -> Plan:
     except PowerFlowError as error:
         raise InputError(f"{inputs.study.feeder}: no limits can be chosen, since {error}") from None
     study = replace(inputs.study, grid=Grid(price=DEFAULT_PRICE), der=_ders(Names(network), voltages, meter.bus))
-    low, high = _extremes(inputs, study, voltages)
+    low, high = _extremes(inputs, study, states := states or [voltages])
     vmin, vmax = _general(low, upper=False), _general(high, upper=True)
     odd = {bus: network.buses[bus].name for bus in np.flatnonzero((low < vmin + HOLDS_PU) | (high > vmax - HOLDS_PU))}
     # Naming the metered bus puts limits on more of its nodes, so the odd buses are measured again.
     named = Limits(bus=dict.fromkeys(odd.values(), BusLimits(vmin=vmin, vmax=vmax)))
-    low, high = _extremes(inputs, replace(study, limits=named), voltages)
+    low, high = _extremes(inputs, replace(study, limits=named), states)
     if not low.min() > 0:
         dead = network.buses[low.argmin()].name
         raise InputError(f"{inputs.study.feeder}: a phase of bus {dead} has no voltage, which no limit allows")

@@ -8,6 +8,7 @@ from dataclasses import asdict
 from feeder3ph.cli.starter.plan import Plan
 from feeder3ph.io.inputs import Inputs
 from feeder3ph.report.wording import counted, printable
+from feeder3ph.study import Ev, Storage
 
 Quote = Callable[[str], str]
 WIDTH = 110
@@ -60,7 +61,7 @@ def _limit_examples(plan: Plan, inputs: Inputs, quote: Quote) -> Iterator[str]:
             yield _line("# ratings = true", "keep to the ampere ratings in the feeder file")
 
 
-def _controls(inputs: Inputs) -> Iterator[str]:
+def _controls(plan: Plan, inputs: Inputs) -> Iterator[str]:
     network = inputs.case.network
     regulators = sum(not name.startswith("capacitor.") for name in network.automatic)
     banks = sum(branch.name.startswith("capacitor.") for branch in network.branches)
@@ -71,6 +72,8 @@ def _controls(inputs: Inputs) -> Iterator[str]:
         yield _line("# taps = true", f"decide the taps of {counted(regulators, 'regulator')}, or list some by name")
     if banks:
         yield _line("# capacitors = true", f"decide the steps of {counted(banks, 'capacitor')}, or list some")
+    if (regulators or banks) and plan.study.horizon:
+        yield _line("# max_moves = 8", "positions that each may move in the day")
     if network.automatic:
         yield _line("# settle = true", "those that are not decided act at the study's load")
 
@@ -87,7 +90,7 @@ def _feeder(plan: Plan, inputs: Inputs, quote: Quote) -> Iterator[str]:
     yield from _limit_examples(plan, inputs, quote)
     if len(meter.nodes) == 3 and len(network.buses) > 1:
         yield _line("# unbalance = 0.02", "negative- over positive-sequence voltage")
-    yield from _controls(inputs)
+    yield from _controls(plan, inputs)
     if windings := [each.name.partition(".")[2] for each in network.branches if each.name.startswith("transformer.")]:
         yield from ("", "# Taps stay where the feeder's controls settle, unless they are set here.", "# [taps]")
         yield _line(f"# {quote(windings[0])} = 1.0", "winding 2, per unit")
@@ -107,8 +110,46 @@ def _feeder(plan: Plan, inputs: Inputs, quote: Quote) -> Iterator[str]:
             yield _line("# power_factor = 0.9", "the lowest allowed")
             yield _line("# balanced = true", "every phase runs alike")
     for kind in dict.fromkeys(each.name.partition(".")[0] for each in network.terminals if each.rating_kw):
+        if kind == "storage" and study.horizon:
+            yield from ("", "# The feeder's own storage elements hold their output, unless they are planned.")
+            yield from ("# [[storage]]", '# element = "storage.*"')
+            continue
         yield from ("", f"# The feeder's own {kind} elements hold their output, unless they are made DERs.")
         yield from ("# [[der]]", f'# element = "{kind}.*"', "# price = 0")
+
+
+def _day(plan: Plan, quote: Quote) -> Iterator[str]:
+    if (horizon := plan.study.horizon) is None:
+        return
+    yield from ("", "# The day. Its keys are described in docs/day.md.", "[horizon]", f"steps = {horizon.steps}")
+    yield f"minutes = {horizon.minutes:g}"
+    if horizon.loadshapes:
+        yield _line(f'loadshapes = "{horizon.loadshapes}"', "each load follows its own shape in the feeder")
+        yield _line("start = 0", "the hour of those shapes at which the day begins")
+    yield from _prose(
+        "These profiles are made up. Each has a value for every step, which replaces the study's own. To read them "
+        'from a CSV file with a step or time column, put profiles = "day.csv" in place of them.'
+    )
+    for column, values in horizon.profiles.items():
+        rows = (", ".join(f"{value:g}" for value in values[first : first + 12]) for first in range(0, len(values), 12))
+        yield from (f'profiles."{column}" = [', *(f"  {row}," for row in rows), "]")
+
+    def entry(table: str, device: Storage | Ev) -> list[str]:
+        place = f'name = "{device.name}"', f"bus = {quote(str(device.bus))}"
+        return [f"[[{table}]]", *place, *['conn = "delta"'] * bool(device.conn)]
+
+    for store in plan.study.storage:
+        yield from ("", "# The store and the vehicle are made up too.", *entry("storage", store))
+        yield _line(f"p_max_kw = {store.p_max_kw:g}", "for each phase, charging or discharging")
+        yield _line(f"kwh = {store.kwh:g}", "over all phases")
+        yield _line("efficiency = 0.95", "one way")
+        yield _line("initial = 0.5", "a share of kwh; it ends the day with at least as much")
+        yield _line("# reserve = 0.1", "it never holds less")
+        yield _line("# wear_price = 0.01", "$/kWh discharged")
+    for car in plan.study.ev:
+        yield from ("", *entry("ev", car), _line(f"max_kw = {car.max_kw:g}", "for each phase"))
+        yield _line(f"kwh = {car.kwh:g}", "what it must draw")
+        yield from (_line(f"arrive = {car.arrive:g}", "hours after the start"), f"depart = {car.depart:g}")
 
 
 def _case(plan: Plan, inputs: Inputs, quote: Quote) -> Iterator[str]:
@@ -141,16 +182,19 @@ def render(plan: Plan, inputs: Inputs, feeder: str, plain_ascii: bool) -> str:
     def quote(text: str) -> str:
         return _quoted(text, plain_ascii)
 
+    scaling = "multiplies the loads" + ", in place of the file's LoadMult" * bool(inputs.feeder)
+    profiles = plan.study.horizon.profiles if plan.study.horizon else {}
     lines = [
         *_prose(f"A starter study of {inputs.case.network.name}. Every key is described in feeder3ph's docs/study.md."),
         "# A key behind a # is an example: remove the # to use it.",
         "",
         _line(f"feeder = {quote(feeder)}", "a path, taken from this file's folder, or a bundled name"),
-        _line("# load_scale = 0.8", "multiplies the loads" + ", in place of the file's LoadMult" * bool(inputs.feeder)),
+        *[_line("# load_scale = 0.8", scaling)] * ("load_scale" not in profiles),
         _line("# der_price_scale = 1.2", "multiplies every DER's cost"),
         _line('# objective = "losses"', 'instead of "cost"'),
         _line('# der_file = "ders.csv"', "more DERs, one a row, with their keys as columns"),
         *(_feeder if inputs.feeder else _case)(plan, inputs, quote),
+        *_day(plan, quote),
         *_participants(plan, inputs, quote),
     ]
     return "\n".join(lines) + "\n"

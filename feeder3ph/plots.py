@@ -135,7 +135,9 @@ def sweep_cost(sweep: Any, against: str | None = None) -> Figure:
     The default is the column that takes the most values.
     """
     axis = _axis(sweep, against)
-    return sweep_figures.cost(_rows(sweep.summary), axis, OBJECTIVES.get(sweep.objective))
+    objective = OBJECTIVES.get(sweep.objective)
+    total = objective.total if objective and "step" in sweep.dispatch else objective
+    return sweep_figures.cost(_rows(sweep.summary), axis, total)
 
 
 def sweep_dispatch(sweep: Any, against: str | None = None) -> Figure:

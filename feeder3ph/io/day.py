@@ -72,7 +72,16 @@ class Day:
             offers += vehicle.offers if vehicle.first <= known and step < vehicle.end else idle
         abilities = _at(self.timeline.abilities, step)
         case = self._binder.bind(study, faults, Moment(offers, self.devices.replaced, abilities, shares, True))[1]
-        return replace(case, network=self._loaded(case.network, step))
+        meter = case.meter
+        assert meter
+        meter = replace(meter, price=meter.price * (scale := self.horizon.price_scale), q_price=meter.q_price * scale)
+        return replace(case, network=self._loaded(case.network, step), meter=meter)
+
+    def checked(self) -> "Day":
+        """Raises the first fault that the profiles give any step."""
+        for step in range(self.steps):
+            self.case(step)
+        return self
 
     def specimens(self, step: int) -> dict[str, Specimen]:
         return _at(self.timeline.specimens, step)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -46,8 +46,9 @@ class Inputs(AbstractContextManager["Inputs"]):
     def _like(self, study: Study) -> tuple[Study, Faults]:
         study, faults = draft(study)
         faults.warnings += self.warnings
+        same_moves = replace(study, controls=replace(study.controls, max_moves=self.study.controls.max_moves))
         for key in ("feeder", "taps", "controls"):
-            if (key,) not in faults and getattr(study, key) != getattr(self.study, key):
+            if (key,) not in faults and getattr(same_moves, key) != getattr(self.study, key):
                 faults.add((key,), "cannot change once the feeder is read; solve this study on its own")
         if study.load_scale is None and self.study.load_scale is not None and ("load_scale",) not in faults:
             faults.add(("load_scale",), "is missing, and the feeder was read with one; give it")
@@ -56,6 +57,11 @@ class Inputs(AbstractContextManager["Inputs"]):
     def settles_again(self, study: Study) -> bool:
         """Whether that study's controls settle at another load than these did, so that it must be read for itself."""
         return study.controls.settle and study.load_scale not in (None, self.case.network.frozen_at)
+
+    def reads_again(self, study: Study) -> bool:
+        """Whether it settles again, or begins at another hour of the feeder's shapes."""
+        mine, its = self.study.horizon, study.horizon
+        return self.settles_again(study) or bool(mine and its and mine.start != its.start)
 
     def close(self) -> None:
         if self.feeder is not None:

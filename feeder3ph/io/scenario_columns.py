@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from feeder3ph.io.study_file import is_matpower, read_study
-from feeder3ph.study import Study
+from feeder3ph.study import Controls, Study
 from feeder3ph.study.faults import MOST_FAULTS, shown, suggestion
 from feeder3ph.support.errors import InputError
 
@@ -21,7 +21,10 @@ FIELDS = {
     "bid": ("price", "max_kw"),
     "storage": ("p_max_kw", "q_max_kvar", "kva", "kwh", "efficiency", "initial", "final", "reserve", "wear_price"),
     "ev": ("max_kw", "kwh", "arrive", "depart"),
+    "horizon": ("start", "load_scale", "price_scale"),
+    "controls": ("max_moves",),
 }
+SINGLE = "grid", "limits", "horizon", "controls"  # the sections that a study has once
 AVAILABLE = "available"  # of a DER, in a horizon's profiles: a share of its p_max_kw
 PER_PHASE = {("grid", "price"), ("grid", "q_price"), ("der", "price"), ("bid", "price")}
 
@@ -49,9 +52,10 @@ class Columns:
             for section, entries in self.entries.items()
         }
         self.folded = {section: {name.lower(): name for name in names} for section, names in self.names.items()}
+        of_days = ["horizon", "controls"] * (study.horizon is not None)
         self.plain = {
             ".".join(filter(None, map(str, [section, field, phase or ""]))): _Target(section, field, phase)
-            for section in ("", "limits", *["grid"] * (not is_matpower(study.feeder)))
+            for section in ("", "limits", *["grid"] * (not is_matpower(study.feeder)), *of_days)
             for field in FIELDS[section]
             for phase in (None, *[1, 2, 3] * ((section, field) in PER_PHASE))
         }
@@ -66,6 +70,7 @@ class Columns:
                     raise ValueError(f"{column} is given twice; keep one")
                 if column != NAME or not named:
                     spelling[column] = self._target(column)[0]
+                    self._refuse_overridden(column)
             except ValueError as error:
                 faults.append(f"{place}: {error}")
             if len(faults) == MOST_FAULTS:
@@ -77,13 +82,13 @@ class Columns:
     def with_values(self, values: Mapping[str, float]) -> Study:
         """The study with these values by column, unchecked. A ValueError says why one cannot be set."""
         study = self.study
-        records: dict[str, list[Any]] = {"": [study], "grid": [study.grid], "limits": [study.limits]}
+        records: dict[str, list[Any]] = {"": [study]} | {section: [getattr(study, section)] for section in SINGLE}
         records |= {section: list(entries) for section, entries in self.entries.items()}
         for target, value in self._changes(values):
             for index in () if target.field == AVAILABLE else target.entries or (0,):
                 records[target.section][index] = _changed(records[target.section][index], target, value)
-        (study,), (grid,), (limits,), *entries = records.values()
-        return replace(study, grid=grid, limits=limits, **dict(zip(self.entries, entries, strict=True)))  # type: ignore[arg-type]
+        (study,) = records.pop("")
+        return replace(study, **{section: each[0] if section in SINGLE else each for section, each in records.items()})
 
     def shares(self, values: Mapping[str, float]) -> dict[int, float]:
         """How much of each DER is available, by its index."""
@@ -94,7 +99,19 @@ class Columns:
             found |= dict.fromkeys(target.entries if target.field == AVAILABLE else (), value)
         return found
 
-    def places(self, column: str) -> set[tuple[str, str, int, int]]:
+    def _refuse_overridden(self, column: str) -> None:
+        """A scenario would change nothing with a value that the profiles replace at every step."""
+        if self.study.horizon is None or not (profiles := self.study.horizon.profiles):
+            return
+        own = Columns(replace(self.study, horizon=None, storage=(), ev=(), controls=Controls()), of_profiles=True)
+        always = [name for name in profiles.columns if all(name in row for row in profiles.rows)]
+        if self._places(column) <= {place for name in always for place in own._places(name)}:
+            section, field, *_ = self._target(column)[1]
+            scale = {("", "load_scale"): "horizon.load_scale", ("grid", "price"): "horizon.price_scale"}
+            cure = f"vary {scale[section, field]}" if (section, field) in scale else "remove it from the profiles"
+            raise ValueError(f"{column}: the profiles replace this at every step; {cure} instead")
+
+    def _places(self, column: str) -> set[tuple[str, str, int, int]]:
         """Each value that a column sets."""
         section, field, phase, entries, _ = self._target(column)[1]
         return {
@@ -142,7 +159,8 @@ class Columns:
 
 def _changed(record: Any, target: _Target, value: float) -> Any:
     if target.phase is None:
-        return replace(record, **{target.field: value})
+        whole = target.field == "max_moves" and value % 1 == 0
+        return replace(record, **{target.field: int(value) if whole else value})
     if (old := getattr(record, target.field)) is None:
         owner = getattr(record, "name", None) or target.section
         raise ValueError(f"{owner} has no {target.field} for its other phases; give it one for all phases")

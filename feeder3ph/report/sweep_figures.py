@@ -112,9 +112,13 @@ def cost(rows: list[Row], axis: Axis, objective: Objective | None) -> Figure:
 
 
 def dispatch(dispatch_rows: list[Row], axis: Axis) -> Figure:
-    """Each DER's total over its phases. Of many DERs, those that move the most."""
+    """Each DER's total over its phases, and its mean over a horizon. Of many DERs, those that move the most."""
+    steps = len({row.get("step") for row in dispatch_rows})
     power = {
-        der: {scenario: facts.total(phases, "p_kw") for scenario, phases in facts.grouped(rows, "scenario").items()}
+        der: {
+            scenario: (kw := facts.total(phases, "p_kw")) and kw / steps
+            for scenario, phases in facts.grouped(rows, "scenario").items()
+        }
         for der, rows in facts.grouped(dispatch_rows, "der").items()
     }
     if not power:
@@ -125,4 +129,4 @@ def dispatch(dispatch_rows: list[Row], axis: Axis) -> Figure:
         _plot(axes, axis, _trace(list(axis.curves.values()), power[der]), colour, label(der))
     if len(power) > len(COLOURS):
         axes.set_title(f"The {len(COLOURS)} of {len(power):,} DERs that move most", loc="left", fontsize=9, color=MUTED)
-    return _finish(figure, axes, axis, "Injection, kW")
+    return _finish(figure, axes, axis, "Mean injection, kW" if steps > 1 else "Injection, kW")

@@ -40,8 +40,7 @@ class DayRecord(Record):
 
     @property
     def _objective(self) -> Objective:
-        rate = super()._objective
-        return rate._replace(unit=rate.total_unit)
+        return super()._objective.total
 
     def _step(self, step: int) -> dict[str, Any]:
         """The fields of the record of one step. Its cost is a rate, as a snapshot's is, and nothing bounds it alone."""

@@ -128,6 +128,7 @@ class Horizon:
     start: float = 0.0  # the hour of the feeder's load shapes at which step 0 begins
     loadshapes: Literal["yearly", "daily"] | None = None
     load_scale: float = 1.0  # multiplies that of every step
+    price_scale: float = 1.0  # multiplies the grid's prices at every step
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,6 +16,10 @@ class Objective(NamedTuple):
         """Over a horizon."""
         return "$" if self.priced else "kWh"
 
+    @property
+    def total(self) -> "Objective":
+        return self._replace(unit=self.total_unit)
+
 
 COST = Objective("cost", "Cost", "$/h", "$/kWh", "$/kvarh", priced=True)
 LOSSES = Objective("losses", "Losses", "kW", "kW/kW", "kW/kvar", priced=False)

@@ -291,6 +291,7 @@ KEYS: dict[type, dict[str, Reader]] = {
         "start": _number(0, 10**6),
         "loadshapes": _choice("yearly", "daily"),
         "load_scale": _size,
+        "price_scale": _any,
     },
     Storage: _PLACED
     | dict.fromkeys(["initial", "final", "reserve"], _number(0, 1, hint="; it is a share of kwh, so 30% is 0.3"))

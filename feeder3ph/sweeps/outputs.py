@@ -15,7 +15,7 @@ from feeder3ph.support import interrupts
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place, begins_with, encoded, writing
 from feeder3ph.support.ranks import Ranks
-from feeder3ph.sweeps.records import DISPATCH_COLUMNS, LEADING, PAIR_COLUMNS, PRICE_COLUMNS, Swept
+from feeder3ph.sweeps.records import DISPATCH_COLUMNS, LEADING, PAIR_COLUMNS, PRICE_COLUMNS, Swept, long_columns
 from feeder3ph.sweeps.store import Store
 
 # In the order of writing: a folder that has sweep.csv has the other tables.
@@ -39,7 +39,7 @@ def refuse_others(folder: Place) -> None:
     """For an unfinished sweep's folder, where something else may have taken a table's name in the meantime."""
     for name, columns in zip(FILES, (PRICE_COLUMNS, PAIR_COLUMNS, DISPATCH_COLUMNS, LEADING), strict=False):
         path = Path(folder, name)
-        if os.path.lexists(path) and not begins_with(path, ",".join(columns[:2])):
+        if os.path.lexists(path) and not any(begins_with(path, f"scenario,{key}") for key in (columns[1], "step")):
             raise InputError(f"{folder}: the sweep would replace {name}, which it did not write. Move that file away")
 
 
@@ -55,14 +55,17 @@ def save(swept: Swept | None, store: Store | None, folder: Place, ranks: Ranks) 
     last, page = ranks.size - 1, ""
     with ranks.sharing_faults():
         if swept is not None and store is not None:
-            rows = [dict(zip(DISPATCH_COLUMNS, row, strict=True)) for record in store for row in record.dispatch]
+            of_prices, of_pairs, of_dispatch = (
+                long_columns(each, swept.stepped) for each in (PRICE_COLUMNS, PAIR_COLUMNS, DISPATCH_COLUMNS)
+            )
+            rows = [dict(zip(of_dispatch, row, strict=True)) for record in store for row in record.dispatch]
             material = swept.summary, rows, list(swept.swept), swept.feeder, swept.objective
             if last:
                 ranks.post(material, last)
                 ranks.finish_posting()
-            _replace(prices, chain([to_csv(PRICE_COLUMNS, [])], (record.prices for record in store)))
-            _replace(pairs, chain([to_csv(PAIR_COLUMNS, [])], (record.pairs for record in store)))
-            _replace(dispatch, [to_csv(DISPATCH_COLUMNS, rows)])
+            _replace(prices, chain([to_csv(of_prices, [])], (record.prices for record in store)))
+            _replace(pairs, chain([to_csv(of_pairs, [])], (record.pairs for record in store)))
+            _replace(dispatch, [to_csv(of_dispatch, rows)])
             _replace(summary, [to_csv(swept.columns, swept.summary)])
         if ranks.rank == last:
             from feeder3ph.report.sweep_page import sweep_report

@@ -18,6 +18,11 @@ PRICE_COLUMNS = "scenario", "bus", "phase", "v_pu", *PRICES
 PAIR_COLUMNS = "scenario", "bus", "phase", "other_phase", "v_pu", *PRICES
 
 
+def long_columns(columns: tuple[str, ...], stepped: bool) -> tuple[str, ...]:
+    """Over a horizon, each of those three tables has a step."""
+    return columns[0], *["step"] * stepped, *columns[1:]
+
+
 class SweepProgress(NamedTuple):
     seconds: float
     done: int  # with those of earlier runs
@@ -45,6 +50,7 @@ class Swept(NamedTuple):
     summary: list[dict[str, Any]]
     resumed: int  # how many scenarios earlier runs had finished
     records: list[Record]  # only if they were asked for: they may not fit in memory
+    stepped: bool = False  # whether the study has a horizon
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -68,10 +74,12 @@ def solved(number: int, scenario: str, result: Result) -> Record:
         )
 
     def rows(table: str, columns: tuple[str, ...]) -> list[list[Any]]:
+        columns = long_columns(columns, isinstance(result, Schedule))
         return [[scenario, *row] for row in zip(*(result._table(table)[name] for name in columns[1:]), strict=True)]
 
     def lines(table: str, columns: tuple[str, ...]) -> tuple[str, list[str]]:
-        return to_csv(columns, rows(table, columns)).partition("\n")[2], result._table(table)["bus"]
+        text = to_csv(long_columns(columns, isinstance(result, Schedule)), rows(table, columns))
+        return text.partition("\n")[2], result._table(table)["bus"]
 
     dispatch = rows("dispatch", DISPATCH_COLUMNS)
     return Record(number, record.summary, dispatch, *lines("nodes", PRICE_COLUMNS), *lines("pairs", PAIR_COLUMNS))

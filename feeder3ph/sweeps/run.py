@@ -14,16 +14,21 @@ from feeder3ph.io.scenarios import Scenario, apply, read_scenarios
 from feeder3ph.io.study_file import Source, draft
 from feeder3ph.study import Study
 from feeder3ph.study.faults import shown
-from feeder3ph.study.options import Options, options_of
+from feeder3ph.study.options import Options, options_of, refuse_misfits
 from feeder3ph.support import interrupts
+from feeder3ph.support.deadline import Deadline
 from feeder3ph.support.errors import InputError, TooLargeError
 from feeder3ph.support.files import Place
+from feeder3ph.support.progress import Journal
 from feeder3ph.support.ranks import Ranks, together
 from feeder3ph.sweeps import fingerprint, handout, outputs, records, store
 from feeder3ph.sweeps.records import Record, SweepProgress, Swept
 
 if TYPE_CHECKING:
+    from feeder3ph.io.day import Day
     from feeder3ph.pipeline import Pipeline
+    from feeder3ph.result import Result
+    from feeder3ph.study.case import Case
     from feeder3ph.sweeps.frame import Sweep
 
 Listener = Callable[[SweepProgress], None]
@@ -69,6 +74,7 @@ def run(
         # Each rank reads the feeder, since each needs an engine to confirm its results.
         with ranks.sharing_faults():
             inputs = stack.enter_context(_open(source))
+            refuse_misfits(options, inputs.day is not None)
             written = draft(source)[0]
             digests = fingerprint.of_inputs(written, inputs)
         if any(theirs != digests for theirs in ranks.collect(digests)):
@@ -153,19 +159,28 @@ class _Solver:
         self._settled = None
 
     def _inputs_for(self, study: Study) -> Inputs:
-        """Controls that settle do so at each scenario's load, which takes a reading of its own."""
-        if not self._inputs.settles_again(study):
+        """Controls that settle do so at each scenario's load, which takes a reading of its own. So does another day."""
+        if not self._inputs.reads_again(study):
             return self._inputs
-        if self._settled is None or self._settled.settles_again(study):
-            self._inputs.bind(study)  # its faults come first
+        if self._settled is None or self._settled.reads_again(study):
+            (self._inputs.bind_day if self._inputs.day else self._inputs.bind)(study)  # its faults come first
             self.close()
-            self._settled = load(replace(self._inputs.study, load_scale=study.load_scale))
+            self._settled = load(replace(self._inputs.study, load_scale=study.load_scale, horizon=study.horizon))
         return self._settled
 
-    def solve(self, task: tuple[int, Scenario], on_step: Callable[[], object]) -> Record:
+    def _solved(self, case: Case | Day, inputs: Inputs, journal: Journal) -> Result:
         from feeder3ph.pipeline import Pipeline
-        from feeder3ph.support.progress import Journal
+        from feeder3ph.study.case import Case
 
+        if not isinstance(case, Case):
+            from feeder3ph.horizon.run import solve_day
+
+            return solve_day(case, inputs.feeder, self._options, Ranks(), journal, Deadline(self._options.time_limit))
+        if self._pipeline is None or self._pipeline.feeder is not inputs.feeder:
+            self._pipeline = Pipeline(self._options, inputs.feeder, Ranks())
+        return self._pipeline.solve(case, journal)
+
+    def solve(self, task: tuple[int, Scenario], on_step: Callable[[], object]) -> Record:
         (number, scenario), case = task, None
         started, not_its_own = time.perf_counter(), []
 
@@ -179,10 +194,8 @@ class _Solver:
 
         try:
             inputs = self._inputs_for(study := apply(self._inputs.study, scenario))
-            case = inputs.bind(study)
-            if self._pipeline is None or self._pipeline.feeder is not inputs.feeder:
-                self._pipeline = Pipeline(self._options, inputs.feeder, Ranks())
-            record = records.solved(number, scenario.name, self._pipeline.solve(case, Journal(step)))
+            case = inputs.bind_day(study).checked() if inputs.day else inputs.bind(study)
+            record = records.solved(number, scenario.name, self._solved(case, inputs, Journal(step)))
         except TooLargeError as error:
             record = records.unsolved(number, scenario.name, "failed", str(error))
         except InputError as error:
@@ -225,5 +238,6 @@ def _gathered(
     swept = tuple(dict.fromkeys(column for scenario in scenarios for column in scenario.values))
     blank = dict.fromkeys((*records.LEADING, *swept, *records.TRAILING))
     summary = [blank | scenarios[record.number].values | record.summary for record in kept]
-    case = inputs.case
-    return Swept(case.network.name, case.objective, swept, summary, resumed, list(kept) if with_records else [])
+    case, stepped = inputs.case, inputs.day is not None
+    objective = case.objective.total if stepped else case.objective
+    return Swept(case.network.name, objective, swept, summary, resumed, list(kept) if with_records else [], stepped)

@@ -14,8 +14,10 @@ from feeder3ph.support.progress import Progress
 from feeder3ph.sweeps.run import sweep
 
 if TYPE_CHECKING:
+    from feeder3ph.graphs import to_networkx
     from feeder3ph.lowrank.lmi import solve_low_rank
     from feeder3ph.lowrank.qcqp import solve_qcqp
+    from partition.graphs import partition_graph
 
 __all__ = [
     "Bid",
@@ -36,22 +38,28 @@ __all__ = [
     "Study",
     "estimate",
     "load_result",
+    "partition_graph",
     "place",
     "solve",
     "solve_low_rank",
     "solve_qcqp",
     "sweep",
+    "to_networkx",
 ]
+# These take a while to load, so that waits until they are used.
+_LATER = {
+    "partition_graph": "partition.graphs",
+    "solve_low_rank": "feeder3ph.lowrank.lmi",
+    "solve_qcqp": "feeder3ph.lowrank.qcqp",
+    "to_networkx": "feeder3ph.graphs",
+}
 
 
 def __getattr__(name: str) -> Any:
-    """The names that take a while to load."""
     if name == "plots":
         return import_module("feeder3ph.plots")
-    if name == "solve_qcqp":
-        return import_module("feeder3ph.lowrank.qcqp").solve_qcqp
-    if name == "solve_low_rank":
-        return import_module("feeder3ph.lowrank.lmi").solve_low_rank
+    if name in _LATER:
+        return getattr(import_module(_LATER[name]), name)
     if name == "__version__":
         return import_module("importlib.metadata").version("feeder3ph")
     raise AttributeError(f"module 'feeder3ph' has no attribute {name!r}")

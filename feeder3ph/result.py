@@ -10,7 +10,14 @@ from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place
 
 
-class Result(Record):
+class _Shown:
+    def _repr_html_(self: Any) -> str:
+        from feeder3ph.report.notebook import brief_html
+
+        return brief_html(self)
+
+
+class Result(Record, _Shown):
     """A verdict with its figures. Each table is a pandas frame, and a figure that does not exist is None."""
 
     def save(self, folder: Place) -> None:
@@ -30,7 +37,7 @@ class Schedule(DayRecord, Result):
         return Result(**self._step(int(step)))
 
 
-class Estimate(EstimateRecord):
+class Estimate(EstimateRecord, _Shown):
     """A feeder's state as its meters show it. What the readings do not determine is None."""
 
     def save(self, folder: Place) -> None:
@@ -40,7 +47,7 @@ class Estimate(EstimateRecord):
         save_metering(self, folder)
 
 
-class Placement(PlacementRecord):
+class Placement(PlacementRecord, _Shown):
     """The buses that should get a PMU, and what those would be worth."""
 
     def save(self, folder: Place) -> None:

@@ -9,6 +9,11 @@ import heapq
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 
 @dataclass(frozen=True)
@@ -22,15 +27,11 @@ class EliminationTree:
 
 
 def _depths(neighbours: list[set[int]], root: int) -> list[int]:
-    depth, queue = [-1] * len(neighbours), deque([root])
-    depth[root] = 0
-    while queue:
-        group = queue.popleft()
-        for other in neighbours[group]:
-            if depth[other] < 0:
-                depth[other] = depth[group] + 1
-                queue.append(other)
-    return depth
+    """-1 where `root` is out of reach."""
+    starts = np.cumsum([0, *map(len, neighbours)], dtype=np.int32)
+    others = np.fromiter(chain.from_iterable(neighbours), np.int32)
+    graph = sp.csr_array((np.ones(len(others)), others, starts), shape=(len(neighbours),) * 2)
+    return np.nan_to_num(dijkstra(graph, indices=root), posinf=-1).astype(int).tolist()
 
 
 def _eliminate(neighbours: list[set[int]], root: int) -> list[int]:

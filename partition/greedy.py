@@ -52,6 +52,9 @@ def block_entries(shape: Shape) -> Counts:
     return 100 + shape.size**2
 
 
+COSTS: dict[str, Cost] = {"work": solver_work, "nonzeros": nonzeros}
+
+
 @dataclass(frozen=True, eq=False)
 class Tree:
     """A tree numbered in preorder, with what each vertex adds to the area that holds it."""

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 
 from partition.greedy import Counts
 
@@ -36,17 +38,6 @@ def _groups(parent: Sequence[int], work: Sequence[float], capacity: float) -> li
     return sorted(tops)
 
 
-def _hang(neighbours: list[list[int]], root: int) -> tuple[list[int], list[int]]:
-    """Parents, and an order with parents first, when the tree hangs from `root`."""
-    parent, order = [-1] * len(neighbours), [root]
-    for area in order:
-        for other in neighbours[area]:
-            if other != parent[area]:
-                parent[other] = area
-                order.append(other)
-    return parent, order
-
-
 def place(parent: Counts, work: Counts, waiting_work: Counts, ranks: int) -> Placement:
     """Place a tree of areas (parents numbered first). `waiting_work` is the part of `work` that needs the children."""
     parents, works = parent.tolist(), work.tolist()
@@ -57,15 +48,15 @@ def place(parent: Counts, work: Counts, waiting_work: Counts, ranks: int) -> Pla
         middle = (low + high) / 2
         low, high = (low, middle) if len(_groups(parents, works, middle)) <= ranks else (middle, high)
     tops = _groups(parents, works, high)
-    owner, neighbours = [0] * len(parents), [[above] if above >= 0 else [] for above in parents]
+    owner, edges = [0] * len(parents), np.array([range(1, len(parents)), parents[1:]], np.int32)
+    tree = sp.csr_array((np.ones(len(parents) - 1), tuple(edges)), shape=(len(parents),) * 2)
     rank_of = {top: rank for rank, top in enumerate(tops)}
     for area in range(1, len(parents)):
         owner[area] = rank_of.get(area, owner[parents[area]])
-        neighbours[parents[area]].append(area)
 
     def longest_wait(root: int) -> tuple[float, int, list[int]]:
         """The heaviest path to `root` from an area that receives from another rank, and that area."""
-        above, order = _hang(neighbours, root)
+        order, above = (np.maximum(each, -1).tolist() for each in breadth_first_order(tree, root, directed=False))
         distance = {-1: 0.0}
         for area in order:
             distance[area] = distance[above[area]] + float(waiting_work[area])

@@ -23,7 +23,7 @@ LAYERS = [
     *("support", "network", "study", "io", "formulation", "decomposition", "solvers", "relaxation", "methods"),
     *("certify", "market", "results", "report", "result", "pipeline"),
     "horizon estimation lowrank",
-    *("sweeps", "api plots", "cli", "__init__ __main__"),
+    *("sweeps", "api graphs plots", "cli", "__init__ __main__"),
 ]
 LAYER = {unit: level for level, line in enumerate(LAYERS) for unit in line.split()}
 
@@ -102,7 +102,7 @@ def test_a_new_method_is_one_file_and_one_line(monkeypatch):
 
 def test_the_partitioner_knows_only_graphs():
     used = {name.split(".")[0] for path in (ROOT / "partition").glob("*.py") for name in imports(path)}
-    assert used - set(sys.stdlib_module_names) == {"numpy", "partition"}
+    assert used - set(sys.stdlib_module_names) == {"networkx", "numpy", "partition", "scipy"}
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,8 @@ def test_one_unit_owns_each_engine(library, owner):
 def test_a_solve_loads_no_library_that_it_does_not_need_and_prints_nothing():
     script = (
         "import sys, feeder3ph; early = set(sys.modules); feeder3ph.solve('ieee4');"
-        "print(*({'numpy'} & early | {'pandas', 'matplotlib', 'cvxpy', 'mpi4py'} & set(sys.modules)), end='')"
+        "heavy = {'pandas', 'matplotlib', 'cvxpy', 'mpi4py', 'networkx'};"
+        "print(*({'numpy'} & early | heavy & set(sys.modules)), end='')"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert done.stdout + done.stderr == ""
@@ -127,6 +128,7 @@ def test_the_public_surface():
     """Names may be added here. None may go, and no argument may be renamed or moved."""
     studies = {"Study", "Grid", "Limits", "BusLimits", "Der", "Bid", "Block", "Horizon", "Storage", "Ev", "Controls"}
     solving = {"solve", "sweep", "load_result", "Result", "Progress", "InputError", "solve_qcqp", "solve_low_rank"}
+    solving |= {"to_networkx", "partition_graph"}
     assert set(feeder3ph.__all__) == studies | solving | {"estimate", "place", "Estimate", "Placement"}
     assert list(inspect.signature(feeder3ph.solve).parameters) == ["study", "comm", "progress", "options"]
     assert list(inspect.signature(feeder3ph.sweep).parameters)[:3] == ["study", "scenarios", "out"]

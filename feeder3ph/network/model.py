@@ -39,6 +39,7 @@ class Branch:
     admittance: Complexes  # (k, k)
     ends: Indices  # (k,) which end or winding, from 0, each conductor belongs to
     rating_amps: float | None = None  # the file's normal rating, which holds at end 0
+    length: tuple[float, str] | None = None  # of a line, with its unit: "km", or "" if the file names none
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,16 +1,20 @@
 """Where each bus is drawn: at its coordinates in the file, or else in a tree that grows from the source."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import spsolve
 
 from feeder3ph.results.record import Tabled
-from feeder3ph.support.arrays import Complexes, Indices
+from feeder3ph.support.arrays import Complexes, Indices, Reals, Sparse
 
 LEAST_LOCATED = 0.25  # with coordinates for a smaller share of the buses, a map would be mostly invented
+SHORTEST = 1e-9  # added to each length, so that a child always lies beyond its parent
+LEAST_MEASURED = 0.8  # of the lines: with lengths for fewer, a distance would mislead
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,43 +24,59 @@ class Layout:
     index: dict[str, int]
     edges: Indices  # (pairs of joined buses, 2)
     given: Complexes  # NaN where the file has no coordinates
+    lengths: Reals | None = None  # of the edges, if the file gives them. A transformer or a switch has 0
+    unit: str = ""  # "km", or "" if the file names none
 
     @classmethod
     def of(cls, result: Tabled) -> "Layout":
-        buses, branches = result._table(result._map), result._table("branches")
+        buses = result._table(result._map)
         index = {name: k for k, name in enumerate(buses["bus"])}
-        ends = zip(branches["from_bus"], branches["to_bus"], strict=True)
-        edges = {tuple(sorted((index[a], index[b]))) for a, b in ends if a != b and a in index and b in index}
-        given = np.array(buses["x"], float) + 1j * np.array(buses["y"], float)
-        return cls(index, np.array(sorted(edges), int).reshape(-1, 2), given)
+        # Lines that all have the same length without a unit have only their impedances.
+        measured = [row for row in result._rows("branches") if row["length"] is not None]
+        unit, count = Counter(row["unit"] for row in measured).most_common(1)[0] if measured else ("", 0)
+        known = count >= LEAST_MEASURED * len(measured) and bool(unit or len({row["length"] for row in measured}) > 1)
+        lengths: dict[tuple[int, ...], float] = {}
+        for row in result._rows("branches"):
+            if (a := row["from_bus"]) != (b := row["to_bus"]) and a in index and b in index:
+                lengths[tuple(sorted((index[a], index[b])))] = abs(row["length"] or 0) * (row["unit"] == unit)
+        given, edges = np.array(buses["x"], float) + 1j * np.array(buses["y"], float), sorted(lengths)
+        along = np.array([lengths[edge] for edge in edges]) if known else None
+        return cls(index, np.array(edges, int).reshape(-1, 2), given, along, unit)
+
+    def _graph(self, weights: Reals) -> Sparse:
+        a, b = self.edges.T.astype(np.int32)
+        return sp.csr_array((np.r_[weights, weights], (np.r_[a, b], np.r_[b, a])), shape=(len(self.given),) * 2)
+
+    def _paths(self, weights: Reals) -> tuple[Reals, Indices]:
+        """Each bus's distance from the first bus of its island, and the bus before it on the way, or a negative."""
+        graph = self._graph(weights)
+        roots = np.unique(connected_components(graph)[1], return_index=True)[1]
+        return dijkstra(graph, indices=roots, return_predecessors=True, min_only=True)[:2]
 
     @cached_property
     def _neighbours(self) -> list[list[int]]:
-        neighbours: list[list[int]] = [[] for _ in self.given]
-        for a, b in self.edges.tolist():
-            neighbours[a].append(b)
-            neighbours[b].append(a)
-        return neighbours
-
-    @cached_property
-    def parent(self) -> dict[int, int | None]:
-        """A breadth-first forest, with parents listed before their children. Each island has a root of its own."""
-        parent: dict[int, int | None] = {}
-        for root in range(len(self.given)):
-            queue = [] if root in parent else [root]
-            parent.setdefault(root, None)
-            for bus in queue:
-                fresh = [other for other in self._neighbours[bus] if other not in parent]
-                parent |= dict.fromkeys(fresh, bus)
-                queue += fresh
-        return parent
+        return list(self._graph(np.ones(len(self.edges))).tolil().rows)
 
     @cached_property
     def depth(self) -> Indices:
-        depth = np.zeros(len(self.given), int)
-        for bus, parent in self.parent.items():
-            depth[bus] = 0 if parent is None else depth[parent] + 1
-        return depth
+        return self._paths(np.ones(len(self.edges)))[0].astype(int)
+
+    @cached_property
+    def _along(self) -> tuple[Reals, Indices]:
+        return self._paths(np.ones(len(self.edges)) if self.lengths is None else self.lengths + SHORTEST)
+
+    @property
+    def distance(self) -> Reals:
+        """From the source: in `unit` where there are `lengths`, and otherwise in branches."""
+        return self._along[0]
+
+    @cached_property
+    def parent(self) -> dict[int, int | None]:
+        """The forest of the shortest ways, with parents listed before their children."""
+        before = self._along[1].tolist()
+        return {
+            bus: None if before[bus] < 0 else before[bus] for bus in np.argsort(self.distance, kind="stable").tolist()
+        }
 
     @cached_property
     def is_map(self) -> bool:

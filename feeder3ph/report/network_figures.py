@@ -123,7 +123,7 @@ def coloured_map(
 def _draw_limits(axes: Axes, points: list[Row], layout: Layout) -> None:
     """A limit that every point shares is a line, and any others are marks at their own buses."""
     for column in filter(points[0].__contains__, ("v_min_pu", "v_max_pu")):
-        marks = {(layout.depth[layout.index[p["bus"]]], p[column]) for p in points if p[column] is not None}
+        marks = {(layout.distance[layout.index[p["bus"]]], p[column]) for p in points if p[column] is not None}
         if len({point[column] for point in points}) > 1:
             axes.plot(*zip(*sorted(marks), strict=True), "_", color=ALARM, markersize=9, label="limit")
         elif marks:
@@ -141,14 +141,17 @@ def profile_of(points: list[Row], layout: Layout) -> Figure:
     figure, (axes,) = canvas.panels(3.8)
     pixels = len(points) > MOST_VECTOR_POINTS
     for phase, group in facts.by_phase(points).items():
-        at = {(bus := layout.index[point["bus"]]): (layout.depth[bus], point["v_pu"]) for point in group}
+        at = {(bus := layout.index[point["bus"]]): (layout.distance[bus], point["v_pu"]) for point in group}
         lines = [(at[parent], at[bus]) for bus in at if (parent := layout.parent[bus]) in at]
         style: dict[str, Any] = {"color": canvas.phase_colour(phase), "rasterized": pixels}
         axes.add_collection(LineCollection(lines, linewidths=1, alpha=0.8, **style))
         marker, size = "x" if "-" in phase else "o", 2 if pixels else 4
         axes.plot(*zip(*at.values(), strict=True), marker, markersize=size, label=f"phase {phase}", **style)
     _draw_limits(axes, points, layout)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="Branches from the source", ylabel="Voltage, pu")
+    along = f"Distance from the source, {layout.unit or 'in the unit of the script'}"
+    if layout.lengths is None:
+        along = "Branches from the source"
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel=along, ylabel="Voltage, pu")
     canvas.legend(figure)
     return figure

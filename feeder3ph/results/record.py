@@ -41,8 +41,8 @@ COLUMNS: dict[str, tuple[str, ...]] = {
     "violations": ("kind", "name", "side", "limit", "value", "unit", "shortfall", "would_do"),
     "settlement": ("participant", "role", "p_kw", "q_kvar", "payment", "cost", "surplus"),
     "history": Progress._fields,
-    "buses": ("bus", "base_kv", "x", "y"),
-    "branches": ("name", "from_bus", "to_bus"),
+    "buses": ("bus", "base_kv", "x", "y", "area"),
+    "branches": ("name", "from_bus", "to_bus", "length", "unit"),
 }
 # Only a study that decides or settles controls has these.
 OPTIONAL_COLUMNS = {"controls": ("element", "position", "setting", "position_before", "setting_before", "mode")}

@@ -14,7 +14,7 @@ from feeder3ph.market.settlement import prices_of, settle
 from feeder3ph.network.controls import Position
 from feeder3ph.network.model import GROUND, Network
 from feeder3ph.results.record import COLUMNS, PRICES, Table, plain, table
-from feeder3ph.support.arrays import Complexes
+from feeder3ph.support.arrays import Complexes, Indices
 
 UNKNOWN = complex(np.nan, np.nan)
 
@@ -28,13 +28,14 @@ def _price_columns(parts: Complexes) -> list[Any]:
     return [total.real, total.imag, *parts.real, *parts.imag]
 
 
-def map_tables(network: Network) -> dict[str, Table]:
-    """What a picture of the feeder needs."""
+def map_tables(network: Network, node_area: Indices | None = None) -> dict[str, Table]:
+    """What a picture or a graph of the feeder needs."""
     names, bus_of, edges = [bus.name for bus in network.buses], network.node_bus.tolist(), []
     for branch in network.branches:
         first, *others = dict.fromkeys(bus_of[node] for node in branch.nodes.tolist()) or [0]
-        edges += [(branch.name, names[first], names[other]) for other in others]
-    buses = [(bus.name, bus.base_kv, *(bus.xy or (None, None))) for bus in network.buses]
+        edges += [(branch.name, names[first], names[other], *(branch.length or (None, None))) for other in others]
+    area = {} if node_area is None else dict(zip(bus_of, node_area.tolist(), strict=False))
+    buses = [(bus.name, bus.base_kv, *(bus.xy or (None, None)), area.get(k)) for k, bus in enumerate(network.buses)]
     root = bus_of[network.sources[0].nodes[0] if network.sources else network.reference or 0]
     return {
         "buses": table("buses", [buses[root], *buses[:root], *buses[root + 1 :]]),

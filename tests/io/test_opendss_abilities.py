@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import pytest
 from pytest import approx
-from small_feeders import stock, warned, write
+from small_feeders import REGULATED, stock, warned, write
 
 import feeder3ph
-from feeder3ph import Der, Grid, Study
+from feeder3ph import Controls, Der, Grid, Study
 from feeder3ph.certify import regions
 from feeder3ph.io.inputs import load
 from feeder3ph.io.opendss import Feeder
@@ -221,3 +221,11 @@ def test_the_offer_holds_the_elements_most_q_on_either_side_of_a_ramp(tmp_path, 
     around = Region(offer.p_min_kw, offer.p_max_kw, offer.q_min_kvar, offer.q_max_kvar, offer.q_per_p_max or 1e9)
     given = [told(stock(asked.feeder), name, complex(p, q)) for p in (30, 100, 200) for q in (-160, 160)]
     assert min(each.imag for each in given) < -100 and max(around.distance(each / 3) for each in given) < 1e-3
+
+
+def test_a_unit_stays_in_its_regions_while_taps_are_decided(tmp_path):
+    plain = study(tmp_path, STORE + "%cutin=50 %cutout=50\n" + REGULATED, price=0.08, quadratic=4e-4, q_max_kvar=0)
+    result = feeder3ph.solve(replace(plain, controls=Controls(taps=True)))
+    fixed = feeder3ph.solve(replace(plain, taps={"reg": result.controls.setting[0]}))
+    assert result.status == "optimal" and result.lower_bound <= fixed.cost == approx(result.cost)
+    assert not 1e-3 < abs(total(result)) < 135 - 1e-3

@@ -179,8 +179,8 @@ def test_a_plot_with_nothing_to_show_says_so(name):
 
 
 def layout(edges, located, size):
-    buses = table("buses", [(str(k), 1.0, *located.get(k, (None, None))) for k in range(size)])
-    branches = table("branches", [("line", str(a), str(b)) for a, b in edges])
+    buses = table("buses", [(str(k), 1.0, *located.get(k, (None, None)), None) for k in range(size)])
+    branches = table("branches", [("line", str(a), str(b), None, None) for a, b in edges])
     return Layout.of(replace(FAILED, _tables={"buses": buses, "branches": branches}))
 
 

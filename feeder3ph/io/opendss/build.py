@@ -115,7 +115,8 @@ def _per_unit(element: Linear, used: Indices, index: Indices, base_volts: Reals)
     nodes = np.array(element.nodes)[used]
     scale = base_volts[nodes]
     admittance = element.admittance[used[:, None], used] * (scale[:, None] * scale / (BASE_KVA * 1e3))
-    return Branch(element.name, index[nodes], admittance, used // (len(element.nodes) // element.ends), element.amps)
+    ends = used // (len(element.nodes) // element.ends)
+    return Branch(element.name, index[nodes], admittance, ends, element.amps, element.length)
 
 
 def _terminal(draw: Draw, index: Indices, base_volts: Reals, nominal: Callable[[int, int], float]) -> Terminal:

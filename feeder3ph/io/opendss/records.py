@@ -36,6 +36,7 @@ class Linear(NamedTuple):
     amps: float | None = None
     windings: Sequence[Winding] = ()
     currents: Complexes | None = None  # into the element
+    length: tuple[float, str] | None = None  # as `Branch.length`
 
 
 class Draw(NamedTuple):

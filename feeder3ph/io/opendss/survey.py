@@ -8,6 +8,8 @@ from feeder3ph.io.opendss.syntax import ScriptError
 
 _BRANCHES = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer")
 _UNSUPPORTED = ("isource", "vccs", "upfc", "indmach012", "gicsource", "gicline", "vsconverter")
+# By the engine's number for miles, thousands of feet, km, m, feet, inches, cm and mm.
+_KILOMETRES = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
 
 
 def take_stock(engine: Engine, reading: Reading) -> None:
@@ -63,7 +65,22 @@ def read_linear(engine: Engine, name: str) -> Linear:
     ends = element.NumTerminals()
     windings = _windings(engine, name, nodes, ends) if name.startswith(("transformer.", "autotrans.")) else ()
     currents = complexes(element.Currents()) if name.startswith("vsource.") else None
-    return Linear(name, nodes, ends, admittance, element.NormalAmps() or None, windings, currents)
+    linear = Linear(name, nodes, ends, admittance, element.NormalAmps() or None, windings, currents)
+    return linear._replace(length=_length(engine, name)) if name.startswith("line.") else linear
+
+
+def _length(engine: Engine, name: str) -> tuple[float, str] | None:
+    """Of the active line. Without a unit of its own, it has its code's. A switch has none."""
+    lines, codes = engine.dss.Lines, engine.dss.LineCodes
+    if lines.Name().lower() != name.partition(".")[2]:
+        lines.Name(name.partition(".")[2])
+    if lines.IsSwitch():
+        return None
+    length, unit = lines.Length(), int(lines.Units())
+    if not unit and (code := lines.LineCode()):
+        codes.Name(code)
+        unit = int(codes.Units())
+    return (length * _KILOMETRES[unit], "km") if unit in _KILOMETRES else (length, "")
 
 
 def _windings(engine: Engine, name: str, nodes: list[int], ends: int) -> list[Winding]:

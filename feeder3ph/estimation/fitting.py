@@ -32,6 +32,7 @@ CONVERGED, STALLED = 1e-11, 1e-7
 MOST_STEPS, STIFFEST = 200, 1e8
 # Freed of its anchors, a fit has run away if it takes more steps than this, or moves a power by so many mean sizes.
 FREE_STEPS, RUNAWAY = 40, 5.0
+TORN = 2.5  # noise does not pull an anchor by so many sigmas, so the script is wrong and must not count
 COLUMNS_AT_ONCE = 64
 REFINEMENTS = 2  # without them, a switch's admittance leaves noise of 1e-4 in the cost
 
@@ -120,6 +121,8 @@ class Fitter:
         if not self.anchors:
             return self._descend(readings, state)
         held = self._descend(readings + self.anchors, state)
+        if abs(Quantities(self.anchors, readings.states).residuals(held.state)).max() > TORN:
+            return self._descend(readings, held.state)
         free, powers = self._descend(readings, held.state, FREE_STEPS), self.system.powers
         if free.converged and abs(powers(free.state) - powers(held.state)).max() <= RUNAWAY * self.system.size.mean():
             return free

@@ -25,6 +25,7 @@ from feeder3ph.support.sparse import imaginary_part, real_part, real_split, scal
 
 # A terminal that the script leaves idle still has a size: this share of the mean, or of the base without any load.
 LEAST_SIZE, LEAST_MEAN = 0.05, 1e-3
+SHORTFALL = 3.0  # makes a generator's share of the shortfall about one sigma of its forecast
 LEAST_LEAKAGE = 1e-15  # per unit
 
 
@@ -62,8 +63,11 @@ class System:
             for name, bus, kva in stated_generation(Path(study.feeder)):
                 if bus in node:
                     added.append(Terminal(name, node[bus], GROUND, (Term(-kva / network.base_kva, 0.0, False),)))
-            # A case's set points are often placeholders, so none counts as smaller than the mean.
-            ratings = [float(np.mean([abs(each.terms[0].power) for each in added]))] * len(added)
+            # A case's set points are often placeholders. None counts as smaller than the mean, and any may have to
+            # make up what they leave of the load.
+            powers = np.array([each.terms[0].power for each in added])
+            short = powers.sum() + network.load_scale * sum(each.terms[0].power for each in network.terminals)
+            ratings = [max(abs(powers).mean(), SHORTFALL * short.real / len(added))] * len(added)
         wanted -= {(der.name or "").lower() for der in study.der if der.element}
         wanted -= {each.name.lower() for each in (*network.terminals, *added, *network.branches)}
         for offer in inputs.case.offers:

@@ -144,6 +144,18 @@ def test_an_unread_load_gets_a_forecast_and_without_one_is_not_shown(tmp_path):
     assert {("v_pu", "b", 2), ("p_kw", "load.far", 2)} <= {tuple(row.values()) for row in bare._rows("undetermined")}
 
 
+def test_a_script_that_is_far_off_does_not_bend_the_fit(tmp_path):
+    """An idle load turns out to be large, and a case's only generator is stated as off."""
+    feeder = write(tmp_path, "New Load.idle phases=1 bus1=b.2 kv=7.2 kw=0 kvar=0\n")
+    world = simulate(feeder, 0, "Edit Load.idle kw=2500")
+    rows = [row for row in world.rows if row[0] in ("p_kw", "q_kvar") and row[1] != "load.idle"]
+    assert fitted(feeder, tmp_path, [(*row[:4], 300) for row in rows], forecasts=False).cost < 1e-3
+    case, rows, _ = ring(tmp_path)
+    case.write_text(case.read_text().replace("[1 100 0 300", "[1 0 0 300"))
+    result = fitted(case, tmp_path, [row for row in rows if row[1] != "bus.1"])
+    assert result.cost < 3 and result._table("forecasts")["rejected"] == [False, False]
+
+
 def test_amps_do_not_show_which_way_reactive_power_flows(tmp_path):
     feeder = write(tmp_path, "New Load.far phases=1 bus1=b.2 kv=7.2 kw=400 kvar=200\nDisable Load.town\n")
     rows = [("p_kw", "load.far", "", 400, 3), ("amps", "load.far", 2, 62, 0.5)]

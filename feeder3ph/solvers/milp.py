@@ -51,7 +51,11 @@ def solve_milp(
     gap: float = 1e-6,
     most_nodes: int | None = None,
 ) -> Mixed:
-    """Minimise cost · x, with `matrix @ x` within `limits`. A cap on nodes, unlike one on time, lets runs repeat."""
+    """Minimise cost · x, with `matrix @ x` within `limits`. A cap on nodes, unlike one on time, lets runs repeat.
+
+    HiGHS drops entries of 1e-9 or less, meets rows and whole values to 1e-6, and also stops at an absolute gap of 1e-6.
+    So rows should come scaled, and the cost large enough for that gap not to matter.
+    """
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     options = {"mip_rel_gap": gap, "node_limit": most_nodes, "time_limit": max(deadline.left, 0.0)}
@@ -59,8 +63,10 @@ def solve_milp(
     rows = [LinearConstraint(matrix, *limits)] if matrix.shape[0] else []
     with _hushed():
         found = milp(cost, constraints=rows, integrality=whole, bounds=Bounds(*bounds), options=options)
-    if found.status == _INFEASIBLE:
+    # SciPy gives that status also to a program that HiGHS refuses, as for an entry of 1e15 or more.
+    if found.status == _INFEASIBLE and "infeasible" in found.message.lower():
         return Mixed(None, np.inf, np.inf)
     # Without whole variables there is no dual bound, and only an optimum is one.
     bound = found.mip_dual_bound if whole.any() else found.fun if found.status == _OPTIMAL else None
-    return Mixed(found.x, np.inf if found.x is None else found.fun, -np.inf if bound is None else bound)
+    reached = np.inf if found.x is None else found.fun
+    return Mixed(found.x, reached, min(bound, reached) if bound is not None and np.isfinite(bound) else -np.inf)

@@ -140,12 +140,18 @@ class Ranks:
     def any(self, flag: object) -> bool:
         return bool(self.each(flag).any())
 
+    def _large(self) -> Any:
+        """The communicator, for objects beyond the 2 GiB of one message, such as a large feeder's week."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.comm)
+
     def collect(self, item: T) -> list[T]:
         """Everyone's item, on every rank."""
         if self.size == 1:
             return [item]
         _until(self.comm.Ibarrier().Test)
-        return list(self.comm.allgather(item))
+        return list(self._large().allgather(item))
 
     def from_first(self, compute: Callable[[], T]) -> T:
         """Compute on rank 0 and share the value. Bad input found there is raised on every rank."""
@@ -158,7 +164,7 @@ class Ranks:
             except InputError as error:
                 outcome = error
         _until(self.comm.Ibarrier().Test)
-        shared = self.comm.bcast(outcome)
+        shared = self._large().bcast(outcome)
         if isinstance(shared, InputError):
             raise shared
         return outcome if self.rank == 0 else shared

@@ -40,6 +40,7 @@ PLANT = np.block([[A, BD * SCALE**0.5, B1], [CD * SCALE**0.5, DDD * SCALE, DD1 *
 ACTUATED, MEASURED = np.r_[B2, DD2 * SCALE**0.5, D12], np.c_[C2, np.zeros((2, 4))]
 LARGEST = 100.0  # of the unknown matrices. The measurements have no noise, so the least γ needs infinite gains
 MARGIN = 1e-3  # in the synthesis, for what the rank's tolerance and the solver leave
+SPARE = 1.005  # on the least γ, at which the inequalities for the controller would have almost no interior
 
 
 def dissipation(system: Any, lyapunov: Any, on_input: Any, on_output: Any, gamma: Any, keep: Any = None) -> Any:
@@ -68,9 +69,9 @@ def extended(one: Any, other: Any, extra: int) -> Any:
     return np.block([[np.linalg.inv(other.value) + side @ side.T, side], [side.T, np.eye(extra)]])
 
 
-def synthesise(order: int) -> tuple[Any, Any, Any]:
-    """The closed loop's Lyapunov matrix and two multipliers. These are (3.9) with the controller eliminated, (3.10)
-    and (3.22), with the signs of Q and E turned."""
+def synthesise(order: int) -> tuple[float, Any, Any, Any]:
+    """γ, and the closed loop's Lyapunov matrix and two multipliers. These are (3.9) with the controller eliminated,
+    (3.10) and (3.22), with the signs of Q and E turned."""
     x, y, q, e, r, h = unknowns = [cp.Variable((n, n), symmetric=True) for n in [STATES] * 2 + [CHANNELS] * 4]
     gamma = cp.Variable()
     matrices = [
@@ -85,7 +86,7 @@ def synthesise(order: int) -> tuple[Any, Any, Any]:
     found = feeder3ph.solve_low_rank(cp.Problem(cp.Minimize(gamma), constraints), coupled(x, y), STATES + order)
     if found.status != "feasible":
         raise SystemExit(f"No controller of order {order} was found. {' '.join(found.warnings)}")
-    return extended(x, y, order), extended(q, e, CHANNELS), extended(r, h, CHANNELS)
+    return SPARE * float(gamma.value), extended(x, y, order), extended(q, e, CHANNELS), extended(r, h, CHANNELS)
 
 
 def closed(controller: Any, order: int) -> Any:
@@ -97,18 +98,18 @@ def closed(controller: Any, order: int) -> Any:
     return into @ PLANT @ out_of + drives @ controller @ reads
 
 
-def recover(order: int, lyapunov: Any, on_input: Any, on_output: Any) -> tuple[float, Any, Any]:
-    """γ, the controller and ΔK at each corner. The inequalities here are the certificate."""
-    gamma, controller = cp.Variable(), cp.Variable((order + CHANNELS + B2.shape[1], order + CHANNELS + len(C2)))
+def recover(order: int, gamma: float, lyapunov: Any, on_input: Any, on_output: Any) -> tuple[Any, Any]:
+    """The controller, and ΔK at each corner. The inequalities here are the certificate."""
+    margin, controller = cp.Variable(), cp.Variable((order + CHANNELS + B2.shape[1], order + CHANNELS + len(C2)))
     schedule, zero = [cp.Variable((CHANNELS, CHANNELS)) for _ in DELTAS], np.zeros((CHANNELS, CHANNELS))
     matrices = [dissipation(closed(controller, order), lyapunov, on_input, on_output, gamma)]
     for delta, own in zip(DELTAS, schedule, strict=True):
         weighted = on_input @ cp.bmat([[delta / SCALE, zero], [zero, own]])
         matrices.append(-cp.bmat([[on_output, weighted.T], [weighted, on_input]]))
-    problem = cp.Problem(cp.Minimize(gamma), [negative(each, MARGIN / 100) for each in matrices])
+    problem = cp.Problem(cp.Maximize(margin), [negative(each, margin) for each in matrices])
     if not solved(problem, [cp.Constant(-lyapunov), *matrices]):
         raise SystemExit("The controller that was found has no certificate.")
-    return float(gamma.value), controller.value, np.array([each.value for each in schedule])
+    return controller.value, np.array([each.value for each in schedule])
 
 
 def with_feedback(system: Any, states: int, gain: Any) -> Any:
@@ -136,7 +137,8 @@ def main() -> None:
     parser.add_argument("--json", action="store_true", help="print the controller and its figures as JSON")
     arguments = parser.parse_args()
     order = arguments.order
-    gamma, controller, schedule = recover(order, *synthesise(order))
+    gamma, *certificate = synthesise(order)
+    controller, schedule = recover(order, gamma, *certificate)
     grid = product(np.linspace(-1, 1, 21), repeat=2)
     check = frozen_check((frozen(controller, schedule, order, *point) for point in grid), gamma)
     if arguments.json:

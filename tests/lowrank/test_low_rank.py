@@ -104,3 +104,8 @@ def test_the_manuals_examples(capsys):
     for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(code, {})
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["optimal", "feasible"]
+
+
+def test_importing_the_package_loads_none_of_this():
+    script = "import sys, feeder3ph; sys.exit('feeder3ph.lowrank' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -11,7 +11,7 @@ from feeder3ph.certify.closing import PURSUIT_SECONDS
 from feeder3ph.certify.incumbent import SMALLEST_COST
 from feeder3ph.horizon import proof
 from feeder3ph.horizon.outer import Outer
-from feeder3ph.horizon.planning import MET, Plan, optimise
+from feeder3ph.horizon.planning import MET, PENALTIES, Plan, optimise
 from feeder3ph.horizon.proof import Cuts
 from feeder3ph.horizon.rounding import LARGE_GAP, held_at, rounded
 from feeder3ph.horizon.steps import Steps
@@ -89,6 +89,9 @@ class Search:
             spent = steps.ranks.any(self._patience.passed)
             self.notes += ["Closing the gap stopped after a small effort; --gap goes on with it."] * (not self._asked)
             self.notes += [f"Closing the gap stopped after {PURSUIT_SECONDS:.0f} s; --time-limit allows more."] * spent
+            self.notes += ["More time would not narrow the gap: no further cut was found."] * (
+                self._asked and not spent
+            )
 
     def _refine(self, cuts: Cuts, room: float, every: bool = False) -> tuple[Cuts, dict[int, Result]]:
         """Without --gap, only where a few steps hold enough of the gap to close it."""
@@ -154,9 +157,18 @@ class Search:
                 tried.add(key)
                 self._offer(plan := held_at(steps, fleet, found.x, fleet.modes & of_devices, {}))
                 if plan and (learnt := bool(of_devices) and self._affords(count)):
-                    cuts = proof.cuts_at(steps, plan, 1.0 * (plan.excess <= MET))
-                    outer.cuts.append(self._refine(cuts, 0.0)[0] if self._asked and plan.feasible else cuts)
+                    outer.cuts.append(self._cuts_at(plan))
                 learnt &= plan is not None
+
+    def _cuts_at(self, plan: Plan) -> Cuts:
+        """Where the plan breaks a limit, the cut should rule its powers out. With --gap it is closed until it does."""
+        broken = plan.excess > MET
+        cuts = proof.cuts_at(self.steps, plan, 1.0 * ~broken)
+        if not self._asked or plan.feasible:
+            return self._refine(cuts, 0.0)[0] if self._asked else cuts
+        worth = PENALTIES[0] * plan.unit * plan.excess  # about how far beyond the true cut the plan lies
+        weak = np.flatnonzero(broken & (cuts.bounds < cuts.at_plan + worth / 2))
+        return proof.refined(self.steps, plan.fleet, cuts, weak.tolist(), worth[broken].min() / 4, self._patience)[0]
 
     def _refute(self) -> None:
         """The multipliers of a plan that breaks limits weigh the steps against the devices' needs."""
@@ -176,7 +188,7 @@ class Search:
             self.bound, self.bad_steps = np.inf, np.flatnonzero(cuts.bounds == np.inf).tolist()
             needy = [k for k in np.argsort(-devices, kind="stable").tolist() if devices[k] > 1e-3 * abs(devices).max()]
             self.bad_devices = [steps.day.devices.each[k].name for k in needy or np.flatnonzero(devices).tolist()]
-        elif steps.day.whole.controls and not steps.late():
+        elif (plan.fleet.problem.whole & ~plan.fleet.modes).any() and not steps.late():
             count = len(plan.costs)
             plain = Cuts(np.ones(count), 0 * cuts.tolls, np.full(count, np.nan), plan.costs)
             self._benders(proof.bounded(steps, plan.fleet, plain))

@@ -86,14 +86,16 @@ class _Reader:
 
     def weather(self, unit: _Later) -> Reals | None:
         """(steps, 3): a PV system's irradiance, its temperature, and the kW of its panels."""
-        ask, sun, heat = self.engine.ask, self.named(unit.name), self.named(unit.name, "t")
+        dss, sun, heat = self.engine.dss, self.named(unit.name), self.named(unit.name, "t")
         if not sun and not heat:
             return None
         degrees = np.full(len(self.edges) - 1, unit.number("temperature"))
         if heat:
-            values, hours = (np.array(items(ask(f"tshape.{heat}", key)), float) for key in ("temp", "hour"))
-            degrees = means(values, float(ask(f"tshape.{heat}", "interval")), hours, self.edges)
-        derating, curves = np.ones(len(degrees)), self.engine.dss.XYCurves
+            dss.Circuit.SetActiveClass("tshape")  # it is no circuit element, so `ask` cannot reach it
+            dss.ActiveClass.Name(heat)
+            values, hours = (np.array(items(dss.Properties.Value(key)), float) for key in ("temp", "hour"))
+            degrees = means(values, float(dss.Properties.Value("interval")), hours, self.edges)
+        derating, curves = np.ones(len(degrees)), dss.XYCurves
         if curve := unit.text("p-tcurve"):
             curves.Name(curve)
             for step, value in enumerate(degrees.tolist()):

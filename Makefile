@@ -3,6 +3,7 @@
 #   make demo      install, then solve the IEEE 123-bus feeder
 #   make test      install, then run the tests; PYTEST_ARGS="-k NAME" picks some
 #   make studies   the same for the slow tests, and those on the public feeders and cases in ../shared
+#   make manual    build the manual as a site, in site/
 #   make lint      check style, formatting and types
 #   make install   install only
 #
@@ -18,15 +19,19 @@ INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --quiet --ed
 # The tests launch the mpirun that the mpi extra installs.
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test studies lint install
+.PHONY: demo test studies manual lint install
 
 demo: install
 	$(BIN)/feeder3ph solve ieee123
 
 # The tests start hundreds of processes, each of which would compile the source where Python may not save it.
+studies: .venv/installed-docs
 test studies: .venv/installed-dev
 	$(BIN)/python -m compileall -q feeder3ph partition
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "$(if $(filter test,$@),not )(shared or slow)" $(PYTEST_ARGS)
+
+manual: .venv/installed-docs
+	$(BIN)/mkdocs build
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -43,6 +48,10 @@ install: .venv/installed
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
 	$(INSTALL) '.[mpi,mosek,dev]'
 	@touch $@ .venv/installed
+
+.venv/installed-docs: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[docs]'
+	@touch $@
 
 # pip is the last thing that venv writes, so a half-made environment is made again.
 $(BIN)/pip:

@@ -132,7 +132,7 @@ def _axis(sweep: Any, against: str | None) -> sweep_figures.Axis:
 def sweep_cost(sweep: Any, against: str | None = None) -> Figure:
     """The cost in what `feeder3ph.sweep` returned, `against` a swept column or "scenario".
 
-    The default is the column that takes the most values.
+    The default is "scenario" where up to 40 have names of their own, and else the column that takes the most values.
     """
     axis = _axis(sweep, against)
     objective = OBJECTIVES.get(sweep.objective)

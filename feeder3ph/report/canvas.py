@@ -1,5 +1,6 @@
 """What the figures share: their size, colours and frame."""
 
+import io
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -15,6 +16,14 @@ _PHASES = "1", "2", "3", "1-2", "2-3", "1-3"
 MOST_VECTOR_POINTS = 600  # more are drawn as pixels, to keep a page small
 
 
+class Picture(Figure):
+    """A figure that a notebook shows even before pyplot has chosen a backend."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(drawn := io.BytesIO(), format="png")
+        return drawn.getvalue()
+
+
 def label(text: object, most: int = 28) -> str:
     """A user's text as matplotlib will show it: `$` would open mathematics, and a legend skips a leading `_`."""
     shown = shortened(text, most).replace("$", r"\$")
@@ -26,7 +35,7 @@ def phase_colour(phase: object) -> str:
 
 
 def panels(height: float, columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
-    figure = Figure((WIDTH, height), layout="constrained")
+    figure = Picture((WIDTH, height), layout="constrained")
     all_axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for axes in all_axes:
         axes.spines[["top", "right"]].set_visible(False)
@@ -52,6 +61,6 @@ def legend(figure: Figure) -> None:
 
 def empty(reason: str) -> Figure:
     """The figure for a result that has nothing of this kind to show."""
-    figure = Figure((WIDTH, 0.8))
+    figure = Picture((WIDTH, 0.8))
     figure.text(0.5, 0.5, reason, ha="center", va="center", color=MUTED)
     return figure

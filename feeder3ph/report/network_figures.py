@@ -86,7 +86,7 @@ def coloured_map(
 ) -> Figure:
     """A value for each bus, or NaN. The first axes hold the map, and lie in the same place whatever the values."""
     at = layout.positions
-    figure, known = Figure((canvas.WIDTH, 5.4)), np.isfinite(values)
+    figure, known = canvas.Picture((canvas.WIDTH, 5.4)), np.isfinite(values)
     axes = figure.add_axes((0.01, 0.06, 0.85, 0.92))
     axes.set_axis_off()
     axes.margins(0.06)

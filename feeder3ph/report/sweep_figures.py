@@ -1,5 +1,6 @@
 """Figures of a sweep: cost and dispatch against a swept value, or in the scenarios' order."""
 
+import re
 from collections.abc import Sequence
 from numbers import Real
 from typing import NamedTuple
@@ -16,7 +17,9 @@ from feeder3ph.report.wording import figure as written
 from feeder3ph.study.objectives import COST, Objective
 from feeder3ph.support.arrays import Reals
 
-MOST_NAMED_SCENARIOS = 20
+MOST_NAMED_SCENARIOS = 40
+# The names of scenarios that the user did not name: their numbers, or their values in a grid.
+_UNNAMED = re.compile(r"[-+.\de]+|\S+=\S+( \S+=\S+)*")
 
 
 class Axis(NamedTuple):
@@ -50,7 +53,9 @@ def axis_for(rows: list[Row], swept: Sequence[str], column: str | None) -> Axis:
 
 
 def best_column(rows: list[Row], swept: Sequence[str]) -> str | None:
-    """The column to plot against: None if too many scenarios lack it for it to tell the story."""
+    """The column to plot against: None if the scenarios have names to go by, or too many lack it."""
+    if len(rows) <= MOST_NAMED_SCENARIOS and not all(_UNNAMED.fullmatch(str(row["scenario"])) for row in rows):
+        return None
     placed = {column: sum(_is_number(row.get(column)) for row in rows) for column in numeric_columns(rows, swept)}
     return next((column for column, count in placed.items() if count > len(rows) / 2), None)
 

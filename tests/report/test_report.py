@@ -172,7 +172,7 @@ def test_the_profile_and_the_bars_show_the_tables(congested):
     assert sum(bar.get_width() for bar in plots.settlement(congested).axes[0].patches) == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.parametrize("name", [name for name in plots.__all__ if not name.startswith("sweep")])
+@pytest.mark.parametrize("name", [name for name in plots.__all__ if not name.startswith(("sweep", "day"))])
 def test_a_plot_with_nothing_to_show_says_so(name):
     figure = getattr(plots, name)(FAILED)
     assert not figure.axes and figure.texts[0].get_text().startswith("This ")
@@ -260,3 +260,14 @@ def test_the_prices_shown_include_those_that_four_wire_customers_pay(tmp_path):
     dearest = result.pairs.price_p.max()
     assert dearest > result.nodes.price_p.max() and f"to {dearest:.4f} $/kWh" in summary(result)
     assert "Phase 1-4" in [axes.get_title("left") for axes in plots.price_components(result).axes]
+
+
+@pytest.mark.parametrize(
+    ("names", "first"),
+    [(["winter", "summer"], "scenario"), (["1", "2"], "load_scale"), (["a=1 b=2", "a=2"], "load_scale")],
+)
+def test_a_sweep_opens_by_scenario_where_the_user_named_them(names, first):
+    rows = [
+        {"scenario": name, "status": "optimal", "cost": 1.0 + k, "load_scale": 1.0 + k} for k, name in enumerate(names)
+    ]
+    assert re.search(r"Against (\w+)", sweep_report(rows, [], ["load_scale"], "feeder", COST))[1] == first

@@ -16,7 +16,7 @@ def solved(cost, rows, low, high, deadline=None, **limits):
 
 
 @pytest.mark.parametrize(
-    "limits", [{"gap": 0.2}, {"most_nodes": 1}, {"deadline": Deadline(1e-9)}], ids=lambda each: [*each][0]
+    "limits", [{"gap": 0.2}, {"most_nodes": 1}, {"deadline": Deadline(1e-9)}], ids=lambda each: next(iter(each))
 )
 def test_a_search_that_stops_early_gives_its_dual_bound(limits):
     points, short = np.array(list(product((0, 1), repeat=14))), 0

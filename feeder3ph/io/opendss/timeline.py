@@ -18,14 +18,15 @@ from feeder3ph.io.opendss.survey import items
 from feeder3ph.support.arrays import Complexes, Reals
 
 
-def means(values: Reals, interval: float, hours: Reals, edges: Reals) -> Reals:
-    """Between each two `edges`. Without an `interval` the values are at `hours`, and joined by straight lines."""
+def means(values: Reals, interval: float, hours: Reals, edges: Reals, held: bool = False) -> Reals:
+    """Between each two `edges`. Without an `interval` the values are at `hours`, and joined by straight lines,
+    or else `held` until the next."""
     if len(values) < 2 or not (interval or (len(hours) and hours[-1] > 0)):
         return np.full(len(edges) - 1, values[0] if len(values) else 1.0)
     if interval:
         knots, left, right = interval * np.arange(len(values) + 1), values, values
     else:
-        knots, left, right = np.r_[0, hours], np.roll(values, 1), values
+        knots, left, right = np.r_[0, hours], np.roll(values, 1), np.roll(values, int(held))
     widths = np.diff(knots)
     areas = np.r_[0, np.cumsum(widths * (left + right) / 2)]
     laps, within = np.divmod(edges, knots[-1])
@@ -56,8 +57,9 @@ class _Reader:
         self.shape = cache(self._shape)
 
     def named(self, element: str, prefix: str = "") -> str:
-        """As in OpenDSS, a daily shape also serves a year."""
-        kinds = {"yearly": ("yearly", "daily"), "daily": ("daily",), None: ()}[self.kind]
+        """As in OpenDSS, a daily shape also serves a year, except for a generator."""
+        stand_in = () if element.startswith("generator.") else ("daily",)
+        kinds = {"yearly": ("yearly", *stand_in), "daily": ("daily",), None: ()}[self.kind]
         return next(filter(None, (self.engine.ask(element, prefix + kind) for kind in kinds)), "")
 
     def _shape(self, name: str) -> tuple[Reals, Reals | None, bool]:
@@ -67,9 +69,10 @@ class _Reader:
         count, interval = shapes.Npts(), shapes.HrInterval()
         p, q, hours = (np.array(each, float)[:count] for each in (shapes.PMult(), shapes.QMult(), shapes.TimeArray()))
         has_q = len(q) == count and (count > 1 or q.any())
+        held = self.engine.ask(f"loadshape.{name}", "interpolation").lower() == "edge"
         return (
-            means(p, interval, hours, self.edges),
-            means(q, interval, hours, self.edges) if has_q else None,
+            means(p, interval, hours, self.edges, held),
+            means(q, interval, hours, self.edges, held) if has_q else None,
             shapes.UseActual(),
         )
 

@@ -20,7 +20,8 @@ def add_shared(parser: ArgumentParser, out: str, options: tuple[str, ...], helps
     group, helps = parser.add_argument_group("how to solve"), helps | {"time_limit": "end after S seconds"}
     for name in options:
         flag, settings = FLAGS[name]
-        group.add_argument(flag, dest=name, default=SUPPRESS, **settings | {"help": helps.get(name, settings["help"])})
+        settings = {**settings, "help": helps.get(name, settings["help"])}
+        group.add_argument(flag, dest=name, default=SUPPRESS, **settings)
     return group
 
 
@@ -30,10 +31,11 @@ def run_metering(
     """`own` names the job's keywords that are no options of a solve."""
     from feeder3ph.report.folder import check_folder, names_of
     from feeder3ph.report.metering_facts import metering_summary
-    from feeder3ph.results.stored import to_json
+    from feeder3ph.results.stored import ESTIMATED_FILES, to_json
 
     if arguments.out:
-        ranks.from_first(lambda: check_folder(arguments.out, names_of(kind)))
+        more = ESTIMATED_FILES * (kind.kind == "estimate")
+        ranks.from_first(lambda: check_folder(arguments.out, names_of(kind, *more)))
     keywords = {name: getattr(arguments, name) for name in ("meters", *own)} | arguments.options
     try:
         result = job(arguments.source, comm=ranks.comm, progress=ticker.solving, **keywords)

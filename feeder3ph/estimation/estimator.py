@@ -37,6 +37,8 @@ SMALLEST_COST = 1.0
 # Costs within this share of each other are a tie, and the state found first stays.
 TIE = 1e-6
 MOST_BETTER_STATES = 3
+# The smooth rank's first weight. A higher rank gains a fit a good share of its cost, far more than it gains a solve.
+RANK_WEIGHT = 0.3
 # A cost that noise alone would exceed less often than this shows a fault in the model or in the sigmas.
 IMPLAUSIBLE = 1e-3
 
@@ -48,6 +50,14 @@ class Bound:
     areas: int = 0
     warnings: tuple[str, ...] = ()
     starts: tuple[tuple[Complexes, Complexes], ...] = ()  # voltages and powers, from the relaxation's points
+
+
+class _FitJob(Job):
+    def note(
+        self, stage: str, step: int | None = None, cost: float | None = None, bound: float | None = None, **more: Any
+    ) -> None:
+        """A point's cost leaves out the soft rows, which here are all of it."""
+        super().note(stage, step, None, bound, **more)
 
 
 class Estimator:
@@ -89,7 +99,7 @@ class Estimator:
             return Bound(warnings=(f"The network is too densely meshed to bound: that needs {memory / 1e9:.0f} GB.",))
         geometry = Geometry(model, layout, self.ranks, model.coordinates(layout))
         relaxation = FitRelaxation(model, geometry, solver_named(options.solver))
-        job = Job(model, geometry, relaxation.solver, options, self.deadline, self.journal, _no_judge)
+        job = _FitJob(model, geometry, relaxation.solver, options, self.deadline, self.journal, _no_judge)
         tolerance = min(BOUND_TOLERANCE, options.target_gap / 100)
         root = relaxation.solve(job.request("interior point", keep=True, tolerance=tolerance))
         cost = relaxation.cost_bound(root.solution.bound)
@@ -97,7 +107,11 @@ class Estimator:
             cause = "ran out of time" if root.solution.status == "out of time" else "did not converge"
             return Bound(cost, None, len(layout), (f"The relaxation {cause}, so the bound is valid but weak.",))
         self.journal.note("relaxation", cost=fit.cost, lower_bound=cost, rank_ratio=root.rank_ratio)
-        points = [Descent(job, root).to_rank_one(), root] if options.method == "smooth-rank" else [root]
+        points = [root]
+        if options.method == "smooth-rank":
+            descent = Descent(job, root)
+            descent.weight = RANK_WEIGHT
+            points.insert(0, descent.to_rank_one())
         starts = tuple((point.voltages(), model.powers(point)) for point in points)
         return Bound(cost, points[0].rank_ratio, len(layout), starts=starts)
 

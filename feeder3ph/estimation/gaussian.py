@@ -47,7 +47,7 @@ class Gaussian:
         used = np.flatnonzero(weights)
         upper = np.linalg.qr(np.vstack([self._rows[used] * weights[used, None], np.eye(self.size)]), mode="r")
         self.work += (2 * len(used) + 3 * self.size) * self.size**2
-        return solve_triangular(upper, np.eye(self.size)), float(2 * BITS * np.log(abs(upper.diagonal())).sum())
+        return solve_triangular(upper, np.eye(self.size)), float(2 * BITS * np.log(abs(np.diagonal(upper))).sum())
 
     def worth(self, chosen: Mask) -> Worth:
         root, bits = self._root(chosen)

@@ -46,7 +46,7 @@ class Placer:
         rows, unknowns = 2 * (network.size + len(problem.binder.table.node)), 2 * len(network.terminals)
         entries = max(rows * unknowns, self.system.states * len(problem.readings))
         if self.model == "dc":
-            entries = rows * network.size / 2
+            entries = rows * network.size // 2
         fault = f"the model of the errors would have {entries:.1e} entries, and the limit is {MOST_ENTRIES:.0e}"
         return fault if entries > MOST_ENTRIES else None
 

@@ -123,7 +123,7 @@ class Problem:
         for reading, _, terminals in self._left_open():
             left_open.setdefault((reading.where.lower(), reading.kind), {}).update(dict.fromkeys(terminals))
         summed = {(each.reading.where.lower(), each.reading.kind) for each in metered if each.reading.phase is None}
-        added = []
+        added: list[Quantity] = []
         for (name, kind), places in left_open.items():
             forecasts = [self._power(kind, terminal, FORECAST_SIGMA * self.size[terminal]) for terminal in places]
             added += self._unbalance(forecasts) if (name, kind) in summed and len(places) > 1 else forecasts

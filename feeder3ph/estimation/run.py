@@ -41,7 +41,8 @@ class Opened(NamedTuple):
         return binder, bound_readings(binder, self.meters) if self.meters else []
 
     def finish(self, result: Found, notes: list[str]) -> Found:
-        inputs, meters = self.inputs, self.meters
+        inputs: Inputs = self.inputs
+        meters: MeterFile | None = self.meters
         notes = [*notes, *result.warnings, *(meters.warnings if meters else ()), *inputs.warnings]
         paths = [inputs.study.feeder, *([meters.path] if meters else ())]
         return replace(

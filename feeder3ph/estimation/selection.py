@@ -66,7 +66,7 @@ class Selection:
     def _pass(self, shares: Reals, slope: Reals, penalty: float = 0.0) -> Reals:
         """Minimises the majorant through its dual, in which each share has a closed form. There μ / g, for the sum's
         tangent g, is the most of 2 √μ w - w² g."""
-        weights = shares**2 * -slope * (self.count / max(shares @ -slope, np.finfo(float).tiny))
+        weights = shares**2 * -slope * (self.count / max(float(shares @ -slope), float(np.finfo(float).tiny)))
         total, rise = (shares**EXPONENT).sum(), EXPONENT * shares ** (EXPONENT - 1)
         root, rows = total * penalty**0.5, self.cover.rows
 

@@ -69,7 +69,8 @@ class System:
             short = powers.sum() + network.load_scale * sum(each.terms[0].power for each in network.terminals)
             ratings = [max(abs(powers).mean(), SHORTFALL * short.real / len(added))] * len(added)
         wanted -= {(der.name or "").lower() for der in study.der if der.element}
-        wanted -= {each.name.lower() for each in (*network.terminals, *added, *network.branches)}
+        wanted -= {each.name.lower() for each in (*network.terminals, *added)}
+        wanted -= {each.name.lower() for each in network.branches}
         for offer in inputs.case.offers:
             if offer.der.lower() in wanted:
                 added.append(Terminal(offer.der, offer.node, offer.other, (), offer.nominal))

@@ -99,15 +99,16 @@ def saving(result: Record, places: int) -> list[Fact]:
 def controls(result: Record) -> Listing:
     """Those that moved come first."""
 
-    def stand(row: Row, when: str) -> list[str]:
-        if (setting := row[f"setting{when}"]) is None:
-            return ["", ""]
+    def setting(row: Row, key: str) -> str:
         is_bank = row["element"].startswith(("capacitor.", "shunt."))
-        return [str(row[f"position{when}"]), f"{figure(setting)} kvar" if is_bank else f"{fixed(setting, 5)} pu"]
+        return "" if row[key] is None else f"{figure(row[key])} kvar" if is_bank else f"{fixed(row[key], 5)} pu"
 
-    rows = sorted(result._rows("controls"), key=lambda row: row["setting"] == row["setting_before"])
-    body = [[shortened(row["element"]), str(row["mode"]), *stand(row, "_before"), *stand(row, "")] for row in rows]
-    return Listing(("element", "how", "before", "", "after", ""), body, names=2)
+    body = [
+        [shortened(row["element"]), "settled" if row["mode"] == "settled" else str(row["position_before"])]
+        + [str(row["position"]), setting(row, "setting_before"), setting(row, "setting")]
+        for row in sorted(result._rows("controls"), key=lambda row: row["setting"] == row["setting_before"])
+    ]
+    return Listing(("element", "before", "after", "setting before", "setting after"), body)
 
 
 def checks(result: Record) -> list[Fact]:

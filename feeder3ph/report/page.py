@@ -36,9 +36,8 @@ def drawing() -> Iterator[None]:
 def picture(figure: Figure, description: str) -> str:
     drawn = io.BytesIO()
     figure.savefig(drawn, format="svg", dpi=150, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    return (
-        f'<img alt="{text(description)}" src="data:image/svg+xml;base64,{base64.b64encode(drawn.getvalue()).decode()}">'
-    )
+    source = f"data:image/svg+xml;base64,{base64.b64encode(drawn.getvalue()).decode()}"
+    return f'<div class="figure"><img alt="{text(description)}" src="{source}"></div>'
 
 
 def paragraph(words: str) -> str:

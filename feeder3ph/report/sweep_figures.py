@@ -121,7 +121,7 @@ def dispatch(dispatch_rows: list[Row], axis: Axis) -> Figure:
     steps = len({row.get("step") for row in dispatch_rows})
     power = {
         der: {
-            scenario: (kw := facts.total(phases, "p_kw")) and kw / steps
+            scenario: (kw := facts.total(phases, "p_kw")) and round(kw / steps, 3)
             for scenario, phases in facts.grouped(rows, "scenario").items()
         }
         for der, rows in facts.grouped(dispatch_rows, "der").items()

@@ -69,7 +69,7 @@ class Branching:
     def start(self, outcome: Outcome | None) -> None:
         """From the root's outcome, if it could be relaxed."""
         bound = -np.inf if outcome is None or outcome.bound is None else outcome.bound * self.job.model.unit
-        self._place(Node(bound, next(self._serial), self.case.ranges), outcome and outcome.root)
+        self._place(Node(bound, next(self._serial), self.case.ranges), outcome.root if outcome else None)
 
     def visit(self) -> None:
         """Work on the open node with the lowest bound."""

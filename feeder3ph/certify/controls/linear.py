@@ -42,7 +42,7 @@ class Linearisation:
     """Raises `RuntimeError` where the power flow's Jacobian is singular. The cost is in units of `unit`."""
 
     def __init__(self, case: Case, positions: Indices, variables: Reals, voltages: Complexes) -> None:
-        model = formulate(starting_at(case.within(*case.ranges, 1.0 * positions), voltages))
+        model = formulate(starting_at(case.within(case.ranges[0], case.ranges[1], 1.0 * positions), voltages))
         program, inputs, basis = model.program, model.inputs, Basis.nodal(model)
         rows = np.flatnonzero(~np.isin(program.kind, [Kind.SOURCE, Kind.CONTROL]))
         state, smooth, self.unit = model.state(voltages, variables), Smooth(model, basis, rows), model.unit

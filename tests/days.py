@@ -18,7 +18,8 @@ Edit Load.town vminpu=0.5 vmaxpu=1.5
 """
 # Its load follows the voltage, so a low tap saves money.
 TAPPED = """\
-New Transformer.reg phases=3 buses=[b r] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.1 wdg=2 mintap=0.97 maxtap=1.03 numtaps=6
+New Transformer.reg phases=3 buses=[b r] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.1
+~ wdg=2 mintap=0.97 maxtap=1.03 numtaps=6
 New Line.weak bus1=r bus2=c linecode=wire length=14 units=km
 New Load.farm bus1=c kv=12.47 kw=1100 kvar=400 model=5 vminpu=0.5 vmaxpu=1.5
 New Capacitor.bank bus1=c kv=12.47 kvar=300

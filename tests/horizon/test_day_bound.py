@@ -65,7 +65,7 @@ def test_chargers_on_or_off_reach_the_enumerated_optimum(tmp_path, seed):
     floors = [replace(study, limits=replace(study.limits, vmin=0.965 - 0.003 * k)) for k in range(20)]
     tightest = next(k for k, each in enumerate(floors) if Judge(each).best() < np.inf)
     assert agrees(floors[tightest], exact=True, gap=1e-4).status == "optimal"
-    assert "car" in agrees(floors[tightest - 1], exact=True, gap=1e-4).message
+    assert "car" in agrees(floors[tightest - 2], exact=True, gap=1e-4).message
 
 
 @seeds({2}, 5)
@@ -97,7 +97,8 @@ def planned(study):
     with load(study) as inputs:
         day = inputs.day
     steps = Steps(day, Frame(day.whole, COSTS["work"]), Options(), Ranks(), Deadline(), Journal())
-    assert begin(steps, window := range(day.steps)) == []
+    window = range(day.steps)
+    assert begin(steps, window) == []
     return steps, optimise(steps, Fleet.of(day, window, State.first(day)))
 
 

@@ -9,6 +9,7 @@ solves a small case so that loading the libraries is not counted. The fastest of
 
 import argparse
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -206,9 +207,59 @@ def meters(bench: Bench) -> None:
         row(Path(feeder).stem, count, seen["mse"], seen["gap"], seen["seconds"])
 
 
+def day(bench: Bench) -> None:
+    """Days: against Ipopt on all steps at once, on two ranks, and over more steps. `days` lies beside FOLDER"""
+    folder = bench.others[0].resolve().parent.with_name("days") if bench.others else None
+    public = {path.stem: path for path in sorted(folder.glob("*.toml"))} if folder else {}
+    table("Study", "Gap", "Build + solve, s", "Ipopt, s", "Over Ipopt", "On 2 ranks, s", "Speed-up")
+    for name in "ieee123-day", "ieee906-day":
+        one, two = (bench.measure("solve", public.get(name, name), ranks=count, repeat=1) for count in (1, 2))
+        assert (one["cost"], one["gap"]) == (two["cost"], two["gap"])
+        theirs = float("nan")
+        if folder and name in public:
+            command = [sys.executable, str(folder.with_name("oracle_day.py")), "solve", str(public[name])]
+            said = subprocess.run(command, check=True, capture_output=True, text=True).stderr
+            theirs = float(re.findall(r" ([\d.]+)s cost ", said)[0])
+        mine = one["seconds"]
+        row(name, one["gap"], mine, theirs, mine / theirs, two["seconds"], mine / two["seconds"])
+    table("Steps of ieee123-day", "Gap", "Build + solve, s", "Added memory, MB", "Time for each over 24", "Memory")
+    runs = {
+        steps: bench.measure("longer", steps, minutes, repeat=1) for steps, minutes in ((24, 60), (240, 60), (672, 15))
+    }
+    for steps, run in runs.items():
+        ratios = (run[key] / steps / (runs[24][key] / 24) for key in ("seconds", "megabytes"))
+        row(steps, run["gap"], run["seconds"], run["megabytes"], *ratios)
+
+
+def days(bench: Bench) -> None:
+    """The other studies of the folder `days`, beside that of --studies, and ieee906-day online"""
+    table("Study", "Cost", "Gap", "Build + solve, s")
+    for study in sorted(bench.others[0].parent.with_name("days").glob("*.toml")) if bench.others else ():
+        if study.stem != "ieee123-day":
+            online = study.stem == "ieee906-day"
+            seen = bench.measure("solve", study, json.dumps({"online": online}), repeat=1)
+            row(study.stem + ", online" * online, f"{seen['cost']:.7g}", seen["gap"], seen["seconds"])
+
+
 SECTIONS = {
     each.__name__: each
-    for each in (ipopt, gaps, clarabel, ranks, traffic, admm, command, copies, sweep, choices, controls, qcqp, meters)
+    for each in (
+        ipopt,
+        gaps,
+        clarabel,
+        ranks,
+        traffic,
+        admm,
+        command,
+        copies,
+        sweep,
+        choices,
+        controls,
+        qcqp,
+        meters,
+        day,
+        days,
+    )
 }
 
 

@@ -55,9 +55,13 @@ def _relaxation(study: str) -> Relaxation:
     return Relaxation(model, Geometry(model, lay_out(model), WORLD), TreeSolver())
 
 
-def solve(study: str, options: str = "{}") -> Figures:
+def _peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def solve(study: str | feeder3ph.Study, options: str = "{}") -> Figures:
     result = feeder3ph.solve(study, comm=WORLD.comm, **json.loads(options))
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    megabytes = _peak_megabytes()
     kept = {name: getattr(result, name) for name in ("cost", "gap", "areas", "admm")}
     return {
         **kept,
@@ -153,6 +157,26 @@ def copies(study: str, count: str) -> Figures:
     tracemalloc.start()
     Pipeline(Options(), None, WORLD).solve(case)
     return {"seconds": sum(result.seconds.values()), "megabytes": tracemalloc.get_traced_memory()[1] / 2**20}
+
+
+def longer(steps: str, minutes: str) -> Figures:
+    """ieee123-day, day after day, with each day's load a little different. Memory is what the solve adds to the peak."""
+    study, hours = draft("ieee123-day")[0], np.arange(int(steps)) * int(minutes) / 60
+    assert study.horizon
+    rows = study.horizon.profiles.rows
+    profiles = {key: np.interp(hours, range(24), [row[key] for row in rows], period=24) for key in rows[0]}
+    profiles["load_scale"] *= 1 - 0.01 * (hours // 24)
+    horizon = feeder3ph.Horizon(
+        steps=int(steps), minutes=int(minutes), profiles={k: v.tolist() for k, v in profiles.items()}
+    )
+    car, starts = study.ev[0], range(0, int(hours[-1]), 24)
+    cars = [
+        replace(car, name=f"cars{hour}", arrive=hour + car.arrive, depart=hour + (car.depart or 0)) for hour in starts
+    ]
+    feeder3ph.solve(replace(study, horizon=feeder3ph.Horizon(steps=1), ev=(), grid=feeder3ph.Grid(price=0.1)))
+    before = _peak_megabytes()
+    seen = solve(replace(study, horizon=horizon, ev=cars))
+    return seen | {"megabytes": seen["megabytes"] - before}
 
 
 def separate() -> Figures:

@@ -63,7 +63,7 @@ def _planned(steps: Steps) -> Finding:
 def _followed(steps: Steps, planned: Finding) -> tuple[Steps, Finding]:
     """Online. Not even the scales may depend on the vehicles, so it has a frame of its own, with all of them away."""
     day = steps.day
-    frame = Frame(day.without_vehicles(), COSTS[steps.options.partition])
+    frame = Frame(day.samples(with_vehicles=False), COSTS[steps.options.partition])
     steps = Steps(day, frame, steps.options, steps.ranks, steps.deadline, steps.journal)
     failed_at, priced = online.follow(steps)
     return steps, replace(
@@ -83,7 +83,7 @@ def solve_day(
     with threadpool_limits(1):  # the matrices are too small for threads to help, and ranks would fight over the cores
         if not found.reasons:
             journal.note("build", keep=False)
-            steps = Steps(day, Frame(day.whole, COSTS[options.partition]), options, ranks, deadline, journal)
+            steps = Steps(day, Frame(day.samples(), COSTS[options.partition]), options, ranks, deadline, journal)
             areas, built = len(steps.frame.layout), time.perf_counter()
             found = _planned(steps)
             if options.online and found.feasible:

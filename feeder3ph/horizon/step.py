@@ -5,6 +5,7 @@ controls' positions. With S = dx/ds from one factorisation, the cost's gradient 
 the curvature is Sᵀ ∇²L S, for the Lagrangian L at the last multipliers. Its negative part is dropped.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -43,12 +44,14 @@ DENSE_PARAMETERS, DIRECTIONS = 150, 24
 class Frame:
     """What all steps share: the ports' scales, the areas and their coordinates."""
 
-    def __init__(self, whole: Case, partition: Cost) -> None:
-        own = formulate(whole)
-        ratings = abs(own.draws.shunt)
-        ratings[own.draws.port] += own.draws.rating
-        self.ratings = np.maximum(ratings, LEAST_RATING * own.total_rating / max(len(ratings), 1))
-        self._model = self.model(whole)
+    def __init__(self, samples: Sequence[Case], partition: Cost) -> None:
+        each = []
+        for draws in (formulate(case).draws for case in samples):
+            each.append(abs(draws.shunt))
+            each[-1][draws.port] += draws.rating
+        ratings = np.max(each, axis=0)
+        self.ratings = np.maximum(ratings, LEAST_RATING * (ratings.sum() or 1.0) / max(len(ratings), 1))
+        self._model = self.model(samples[0])
         self.layout = lay_out(self._model, partition)
         self._geometry = Geometry(self._model, self.layout, Ranks())
         self._basis = self._geometry.basis(self._model)

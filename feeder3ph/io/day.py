@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
+
 from feeder3ph.io.opendss.feeder import Injection, Setting
 from feeder3ph.io.opendss.records import Specimen, Timeline
 from feeder3ph.io.scenario_columns import Columns
@@ -86,10 +88,13 @@ class Day:
     def specimens(self, step: int) -> dict[str, Specimen]:
         return _at(self.timeline.specimens, step)
 
-    def without_vehicles(self) -> Case:
-        idle = (offer for offers in self._idle for offer in offers)
-        kept = self.first_offer + sum(len(store.offers) for store in self.devices.stores)
-        return replace(self.whole, offers=(*self.whole.offers[:kept], *idle))
+    def samples(self, with_vehicles: bool = True) -> list[Case]:
+        """A few steps that show how large each port's power gets, with all vehicles plugged in or none."""
+        scales = np.array([row.get("load_scale", self.whole.network.load_scale) for row in self.profiles.rows])
+        peak = int(np.argmax(scales * (sum(abs(each) for each in self.timeline.factors.values()) + 1e-9)))
+        cases = [self.case(step, now=-1) for step in sorted({peak, self.steps // 2, self.steps // 4})]
+        first, plugged = self.first_offer, self.whole.offers[self.first_offer :]
+        return [replace(case, offers=case.offers[:first] + plugged) for case in cases] if with_vehicles else cases
 
     def setting(self, step: int, power_kva: Complexes, load_scale: float, positions: Sequence[Position]) -> Setting:
         """What OpenDSS needs to replay a step."""

@@ -64,6 +64,7 @@ class Problem:
         settings.verbose, settings.max_threads, settings.time_limit = False, 1, max(deadline.left, 0.0)
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = ACCURACY
         settings.equilibrate_enable = False  # the rows come scaled
+        settings.direct_solve_method = "qdldl"  # on these many small blocks, twice as fast as the default
         curvature, cost = sp.triu(self.curvature[free][:, free], format="csc"), (self.cost + self.curvature @ x)[free]
         cones += [clarabel.SecondOrderConeT(3)] * count
         found = clarabel.DefaultSolver(curvature, cost, matrix, rhs, cones, settings).solve()

@@ -96,7 +96,7 @@ def test_a_full_store_gains_nothing_from_negative_prices_by_running_both_ways(tm
 def planned(study):
     with load(study) as inputs:
         day = inputs.day
-    steps = Steps(day, Frame(day.whole, COSTS["work"]), Options(), Ranks(), Deadline(), Journal())
+    steps = Steps(day, Frame(day.samples(), COSTS["work"]), Options(), Ranks(), Deadline(), Journal())
     window = range(day.steps)
     assert begin(steps, window) == []
     return steps, optimise(steps, Fleet.of(day, window, State.first(day)))

@@ -1,4 +1,4 @@
-"""The random feeders with a regulator of some kind at their head, and a switched capacitor."""
+"""The random feeders with a regulator of some kind at their head, and a switched capacitor; and a MATPOWER case."""
 
 from dataclasses import replace
 from itertools import product
@@ -36,6 +36,26 @@ CAPACITORS = {
     "delta": "bus1=b1 conn=delta numsteps=2 kvar=[400 400]",
     "ungrounded": "bus1=b1.1.2.3 bus2=b1.4.4.4 kvar=600",
 }
+# The transformer lies in a loop, beside a line, and has a limit on its flow and on its angle.
+LOOPED = """function mpc = looped
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [
+1 3 0 0 0 0 1 1 0 110 1 1.05 0.95;
+2 1 60 35 0 0 1 1 0 110 1 1.05 0.95;
+3 1 50 30 0 0 1 1 0 110 1 1.05 0.95;
+4 2 10 5 0 0 1 1 0 110 1 1.05 0.95;
+];
+mpc.gen = [1 0 0 100 -100 1 100 1 200 0; 4 0 0 20 -20 1 100 1 40 0];
+mpc.branch = [
+1 2 0.01 0.12 0 90 0 0 1.01 0 1 -20 20;
+1 2 0.05 0.25 0.02 0 0 0 0 0 1 -20 20;
+2 3 0.03 0.10 0.02 0 0 0 0 0 1 -20 20;
+3 4 0.04 0.12 0.02 0 0 0 0 0 1 -20 20;
+4 1 0.05 0.20 0.02 0 0 0 0 0 1 -20 20;
+];
+mpc.gencost = [2 0 0 3 0.01 20 0; 2 0 0 3 0.02 25 0];
+"""
 
 
 def regulated_study(folder, seed, regulator, capacitor="wye", ders=False):

@@ -15,7 +15,7 @@ from feeder3ph.results import day, metering
 from feeder3ph.results.record import COLUMNS, FLAG_COLUMNS, FORMAT, OPTIONAL_COLUMNS, TEXT_COLUMNS, Table, Tabled
 from feeder3ph.study.profiles import MOST_STEPS
 from feeder3ph.support.errors import InputError
-from feeder3ph.support.files import Place, write_text
+from feeder3ph.support.files import Place
 
 RESULT_FILE, SCRIPT_FILE = "result.json", "dispatch.dss"
 # An estimate as a study, and the feeder that the study names.
@@ -74,11 +74,6 @@ def to_csv(columns: Sequence[str], rows: Iterable[Row]) -> str:
         text.write("\n")
         text.truncate()
     return text.getvalue()
-
-
-def write_csv(path: Place, columns: Sequence[str], rows: Iterable[Row]) -> None:
-    """Replace the file with `to_csv`, in one step."""
-    write_text(path, to_csv(columns, rows))
 
 
 def _require(values: Iterable[Any], kind: Any, place: str) -> None:

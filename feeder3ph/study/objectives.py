@@ -8,7 +8,6 @@ class Objective(NamedTuple):
     title: str
     unit: str
     price_unit: str
-    q_price_unit: str
     priced: bool  # whether it is money, so that participants need prices and have a settlement
 
     @property
@@ -21,7 +20,7 @@ class Objective(NamedTuple):
         return self._replace(unit=self.total_unit)
 
 
-COST = Objective("cost", "Cost", "$/h", "$/kWh", "$/kvarh", priced=True)
-LOSSES = Objective("losses", "Losses", "kW", "kW/kW", "kW/kvar", priced=False)
+COST = Objective("cost", "Cost", "$/h", "$/kWh", priced=True)
+LOSSES = Objective("losses", "Losses", "kW", "kW/kW", priced=False)
 # By a study's word. A bid's cost is negative, so the least cost is the most welfare.
 OBJECTIVES = {"cost": COST, "welfare": COST, "losses": LOSSES}

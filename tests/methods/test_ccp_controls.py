@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from regulated_feeders import settings
+from regulated_feeders import LOOPED, settings
 
 import feeder3ph
 from feeder3ph import Controls, Study
@@ -14,27 +14,6 @@ from feeder3ph.methods.ccp.discrete import Positions
 from feeder3ph.pipeline import Pipeline
 from feeder3ph.study.options import Options
 from feeder3ph.support.ranks import Ranks
-
-# The transformer lies in a loop, beside a line, and has a limit on its flow and on its angle.
-LOOPED = """function mpc = looped
-mpc.version = '2';
-mpc.baseMVA = 100;
-mpc.bus = [
-1 3 0 0 0 0 1 1 0 110 1 1.05 0.95;
-2 1 60 35 0 0 1 1 0 110 1 1.05 0.95;
-3 1 50 30 0 0 1 1 0 110 1 1.05 0.95;
-4 2 10 5 0 0 1 1 0 110 1 1.05 0.95;
-];
-mpc.gen = [1 0 0 100 -100 1 100 1 200 0; 4 0 0 20 -20 1 100 1 40 0];
-mpc.branch = [
-1 2 0.01 0.12 0 90 0 0 1.01 0 1 -20 20;
-1 2 0.05 0.25 0.02 0 0 0 0 0 1 -20 20;
-2 3 0.03 0.10 0.02 0 0 0 0 0 1 -20 20;
-3 4 0.04 0.12 0.02 0 0 0 0 0 1 -20 20;
-4 1 0.05 0.20 0.02 0 0 0 0 0 1 -20 20;
-];
-mpc.gencost = [2 0 0 3 0.01 20 0; 2 0 0 3 0.02 25 0];
-"""
 
 
 def check(study, monkeypatch):

@@ -160,7 +160,7 @@ def copies(study: str, count: str) -> Figures:
 
 
 def longer(steps: str, minutes: str) -> Figures:
-    """ieee123-day, day after day, with each day's load a little different. Memory is what the solve adds to the peak."""
+    """ieee123-day, day after day, each with a little less load. Memory is what the solve adds to the peak."""
     study, hours = draft("ieee123-day")[0], np.arange(int(steps)) * int(minutes) / 60
     assert study.horizon
     rows = study.horizon.profiles.rows

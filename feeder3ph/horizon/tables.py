@@ -41,8 +41,11 @@ class Seen(NamedTuple):
 
 
 def look(steps: Steps, number: int, priced: bool) -> Seen | None:
-    """The step where it stands, or None without a power flow. Where it breaks limits, the tables say which."""
-    step = steps.held[number]
+    """The step where it stands, or None without a power flow. Where it breaks limits, the tables say which.
+
+    Its model is let go, which makes room for its tables.
+    """
+    step = steps.held.pop(number)
     model, point, multipliers = step.model, step.point, step.multipliers()
     if model.case.controls:
         multipliers = multipliers[model.program.kind != Kind.CONTROL]

@@ -48,6 +48,8 @@ class Problem:
         # Fixed variables, and the rows that hold only those, would leave an interior-point method no interior.
         free = np.flatnonzero(self.lower < self.upper)
         x = np.where(self.lower < self.upper, 0.0, self.lower)
+        if not len(free):  # Clarabel cannot factor an empty matrix
+            return Optimum(x, np.zeros(len(self.low)), np.zeros(len(x)), np.zeros(len(self.centres)))
         rows = sp.vstack([self.matrix, sp.eye_array(len(x))], format="csr")
         low, high = np.r_[self.low, self.lower] - rows @ x, np.r_[self.high, self.upper] - rows @ x
         rows = rows[:, free]

@@ -147,6 +147,12 @@ def test_prices_and_the_saving_are_those_of_plain_studies(plain):
     assert fixed.nodes.price_p.to_numpy() == pytest.approx(result.nodes.price_p.to_numpy(), abs=1e-6, nan_ok=True)
 
 
+def test_a_time_limit_does_not_inflate_the_saving(plain):
+    study, result = plain
+    hurried = feeder3ph.solve(study, time_limit=1e-3)
+    assert hurried.cost_before == pytest.approx(result.cost_before)
+
+
 def test_the_controls_are_shown_stored_and_reopened(plain, tmp_path):
     _, result = plain
     result.save(tmp_path)

@@ -54,8 +54,11 @@ def decide(case: Case, job: Job, method: str) -> tuple[Job, Outcome, Incumbent]:
 
 
 def cost_before(case: Case, job: Job) -> float | None:
-    """The best cost that the polish finds with the controls where they were frozen. On one rank."""
-    found = Descent(case, job).evaluate(case.frozen(), case.ranges[0], None)
+    """The best cost that the polish finds with the controls where they were frozen. On one rank.
+
+    No time limit holds here: a polish that is cut short ends at a dearer point, and so would overstate the saving.
+    """
+    found = Descent(case, job.until(Deadline())).evaluate(case.frozen(), case.ranges[0], None)
     return found.operation.cost if found and found.feasible else None
 
 

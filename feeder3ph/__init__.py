@@ -6,8 +6,8 @@ The names in `__all__` are the public API. So is `feeder3ph.plots`; every other 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from feeder3ph.api import estimate, place, solve
-from feeder3ph.result import Estimate, Placement, Result, load_result
+from feeder3ph.api import estimate, load_result, place, solve
+from feeder3ph.result import Estimate, Placement, Result
 from feeder3ph.study import Bid, Block, BusLimits, Controls, Der, Ev, Grid, Horizon, Limits, Storage, Study
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.progress import Progress

@@ -1,16 +1,19 @@
-"""`feeder3ph.solve`, `estimate` and `place`."""
+"""`feeder3ph.solve`, `estimate`, `place` and `load_result`."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from feeder3ph.estimation import settings as metering
 from feeder3ph.io.inputs import Inputs, load
 from feeder3ph.io.meter_file import MeterFile
 from feeder3ph.io.study_file import Source, draft
-from feeder3ph.result import Estimate, Placement, Result
+from feeder3ph.result import Estimate, Placement, Result, read_result
+from feeder3ph.results.stored import RESULT_FILE
 from feeder3ph.study.options import Options, options_of, refuse_misfits
 from feeder3ph.support import interrupts
 from feeder3ph.support.deadline import Deadline
@@ -18,6 +21,7 @@ from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place
 from feeder3ph.support.progress import Journal, Progress
 from feeder3ph.support.ranks import Ranks, together
+from feeder3ph.sweeps import store
 
 Listener = Callable[[Progress], None]
 
@@ -112,6 +116,18 @@ def place(
     """
     settings, shared = metering.PlaceSettings(count, objective, observe, model), metering.PLACE_OPTIONS
     return _meter("place", feeder, meters, settings, metering.shared_options(options, shared), comm, progress)
+
+
+def load_result(path: Place) -> Any:
+    """Read back what `--out` wrote, as the `Result`, `Estimate`, `Placement` or sweep that it was.
+
+    `path` is the folder, or a `result.json`. Anything else raises `InputError`.
+    """
+    if os.path.isfile(Path(path, store.FILE)) and not os.path.lexists(Path(path, RESULT_FILE)):
+        from feeder3ph.sweeps.reading import read_sweep
+
+        return read_sweep(Path(path))
+    return read_result(path)
 
 
 def _meter(

@@ -57,10 +57,7 @@ class Placement(PlacementRecord, _Shown):
         save_metering(self, folder)
 
 
-def load_result(path: Place) -> Any:
-    """Read back a `result.json`, or the folder that holds one, as the `Result`, `Estimate` or `Placement` that it was.
-
-    Anything else raises `InputError`.
-    """
+def read_result(path: Place) -> Any:
+    """From a `result.json`, or the folder that holds one."""
     kind, fields = read_fields(path)
     return {None: Result, Schedule.kind: Schedule, Estimate.kind: Estimate, Placement.kind: Placement}[kind](**fields)

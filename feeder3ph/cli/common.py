@@ -51,8 +51,18 @@ def path(text: str) -> str:
     return text
 
 
-def add_solving(parser: argparse.ArgumentParser) -> None:
+def add_quiet(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def add_output(parser: argparse.ArgumentParser, out: str) -> None:
+    """`out` says what goes into the folder."""
+    parser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
+    parser.add_argument("--out", metavar="DIR", type=path, help=out)
+    add_quiet(parser)
+
+
+def add_solving(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("how to solve")
     for name, (flag, settings) in FLAGS.items():
         group.add_argument(flag, dest=name, default=argparse.SUPPRESS, **settings)

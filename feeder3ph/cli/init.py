@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from feeder3ph.cli.common import FEEDER, Ending, path
+from feeder3ph.cli.common import FEEDER, Ending, add_quiet, path
 from feeder3ph.cli.console import Ticker
 from feeder3ph.support.ranks import Ranks
 
@@ -14,6 +14,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", type=path, help="default: study.toml; - for standard output")
     parser.add_argument("--force", action="store_true", help="replace the file if it exists")
     parser.add_argument("--day", action="store_true", help="plan 24 hours, with profiles, a store and a vehicle")
+    add_quiet(parser)
 
 
 def run(arguments: Namespace, ranks: Ranks, _: Ticker) -> Ending:

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from feeder3ph.cli.common import FEEDER, Ending
+from feeder3ph.cli.common import FEEDER, Ending, add_quiet
 from feeder3ph.cli.console import Ticker
 from feeder3ph.support.ranks import Ranks
 
@@ -12,6 +12,7 @@ SOURCE = "FEEDER", FEEDER
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON, with every list in full")
+    add_quiet(parser)
 
 
 def run(arguments: Namespace, ranks: Ranks, _: Ticker) -> Ending:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import textwrap
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from feeder3ph.report.summary import WIDTH
 from feeder3ph.report.wording import counted, figure, printable
 
 if TYPE_CHECKING:
+    from feeder3ph.io.day import Day
     from feeder3ph.network.model import Network
     from feeder3ph.study.case import Case
 
@@ -66,17 +68,39 @@ def _comparison(network: Network) -> tuple[float | None, str | None, list[str]]:
     return error_pu, node, [doubt] * (error_pu > CONFIRMED_PU)
 
 
+def _decisions(case: Case, day: Day | None) -> dict[str, Any]:
+    """What a solve of the study would decide."""
+    controls = [{"element": c.name, "low": c.low, "high": c.high, "position": c.before.position} for c in case.controls]
+    horizon = day and {
+        "steps": day.steps,
+        "minutes": day.horizon.minutes,
+        "loadshapes": day.horizon.loadshapes,
+        "profiles": list(day.profiles.columns),
+        "stores": len(day.devices.stores),
+        "vehicles": len(day.devices.vehicles),
+    }
+    ders = {offer.der for offer in case.offers[: day.first_offer if day else None]}
+    return {"participants": len(ders), "controls": controls, "horizon": horizon}
+
+
+def _still_frozen(network: Network, case: Case, day: Day | None) -> list[str]:
+    """An entry names its element before the colon, or after it if that is a control's."""
+    free = {*case.replaced, *(control.name for control in case.controls), *(day.timeline.outputs if day else ())}
+    return [entry for entry in network.frozen if free.isdisjoint(re.split(r": | at tap | with \d", entry)[:2])]
+
+
 def inspect(source: Source) -> dict[str, Any]:
     """The facts, as docs/commands.md lists them."""
     with load(source) as inputs:
         case, is_script = inputs.case, inputs.feeder is not None
+        day = inputs.day and inputs.day.checked()
         # The case's own network lacks the generators that became DERs.
         network = inputs.feeder.network if inputs.feeder else case.network
     from feeder3ph.network.topology import describe
 
     topology = describe(network)
     error_pu, node, doubts = _comparison(network) if is_script else (None, None, [])
-    about_study = [warning for warning in case.warnings if not warning.startswith("defaults are in use")]
+    about_study = [warning for warning in (day or case).warnings if not warning.startswith("defaults are in use")]
     return {
         "format": FORMAT,
         "feeder": network.name,
@@ -94,7 +118,8 @@ def inspect(source: Source) -> dict[str, Any]:
         "import_kw": dict(zip(("as_written", "modelled"), network.imports_kw, strict=True))
         if network.imports_kw
         else None,
-        "frozen": list(network.frozen),
+        **_decisions(case, day),
+        "frozen": _still_frozen(network, case, day),
         "left_out": list(network.left_out),
         "warnings": [*doubts, *about_study, *network.warnings],
     }
@@ -137,7 +162,20 @@ def _headlines(facts: dict[str, Any]) -> dict[str, str]:
         "Voltage": voltage,
         "Partition": partition,
         "OpenDSS": replay,
-    }
+    } | _study_headlines(facts)
+
+
+def _study_headlines(facts: dict[str, Any]) -> dict[str, str]:
+    counts, lines = {"DERs and bids": facts["participants"], "taps and capacitors": len(facts["controls"])}, {}
+    if horizon := facts["horizon"]:
+        counts |= {"stores": horizon["stores"], "vehicles": horizon["vehicles"]}
+        follows = [f"the feeder's {horizon['loadshapes']} shapes"] * bool(horizon["loadshapes"])
+        follows += [counted(len(horizon["profiles"]), "profile")] * bool(horizon["profiles"])
+        steps = f"{counted(horizon['steps'], 'step')} of {horizon['minutes']:g} minutes"
+        lines["Horizon"] = steps + f", on {' and '.join(follows)}. The voltages above are without those" * bool(follows)
+    if decides := ", ".join(f"{kind}: {count:,}" for kind, count in counts.items() if count):
+        lines["Decides"] = decides
+    return lines
 
 
 def _wrapped(start: str, text: str) -> str:
@@ -148,7 +186,9 @@ def _wrapped(start: str, text: str) -> str:
 def as_text(facts: dict[str, Any]) -> str:
     blocks = [[printable(f"{facts['feeder']}  ({facts['file']})")]]
     blocks.append([_wrapped(f"  {label:<12}", text) for label, text in _headlines(facts).items()])
-    for title, listed in ("Frozen", facts["frozen"]), ("Left out", facts["left_out"]):
+    decided = ["{element}: positions {low} to {high}, now at {position}".format(**each) for each in facts["controls"]]
+    lists = {"Decided": decided} if decided else {}
+    for title, listed in (lists | {"Frozen": facts["frozen"], "Left out": facts["left_out"]}).items():
         more = [f"... and {len(listed) - MOST_LISTED:,} more, which --json lists"] * (len(listed) > MOST_LISTED)
         lines = [_wrapped("  ", entry) for entry in listed[:MOST_LISTED] + more]
         blocks.append([title, *lines] if listed else [f"{title}: nothing"])

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from feeder3ph.cli.common import EXIT_CODES, FLAGS, Ending, path
+from feeder3ph.cli.common import EXIT_CODES, FLAGS, Ending, add_output
 from feeder3ph.cli.console import Ticker
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.ranks import Ranks
@@ -14,9 +14,7 @@ from feeder3ph.support.ranks import Ranks
 
 def add_shared(parser: ArgumentParser, out: str, options: tuple[str, ...], helps: dict[str, str]) -> Any:
     """Returns the group of the `options`. `helps` has the texts that differ from a solve's."""
-    parser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
-    parser.add_argument("--out", metavar="DIR", type=path, help=out)
-    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    add_output(parser, out)
     group, helps = parser.add_argument_group("how to solve"), helps | {"time_limit": "end after S seconds"}
     for name in options:
         flag, settings = FLAGS[name]

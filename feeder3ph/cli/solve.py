@@ -4,7 +4,7 @@ import os
 from argparse import ArgumentParser, Namespace
 from functools import partial
 
-from feeder3ph.cli.common import EXIT_CODES, STUDY, Ending, add_solving, path
+from feeder3ph.cli.common import EXIT_CODES, STUDY, Ending, add_output, add_solving
 from feeder3ph.cli.console import Ticker
 from feeder3ph.support.ranks import Ranks
 
@@ -13,8 +13,7 @@ SOURCE = "STUDY", STUDY
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
-    parser.add_argument("--out", metavar="DIR", type=path, help="write result.json, CSVs, dispatch.dss, report.html")
+    add_output(parser, "write result.json, CSVs, dispatch.dss, report.html")
     add_solving(parser)
 
 

@@ -48,9 +48,13 @@ def _plain(value: Any) -> Any:
 
 
 def to_json(result: Tabled) -> str:
+    return json_lines(result.to_dict())
+
+
+def json_lines(content: Mapping[str, Any]) -> str:
     """Strict ASCII JSON, with a line for each field and for each row of a table."""
     encode, parts = json.JSONEncoder(allow_nan=False).encode, []
-    for key, value in _plain(result.to_dict()).items():
+    for key, value in _plain(content).items():
         by_line = isinstance(value, list) and value
         text = "[\n    " + ",\n    ".join(map(encode, value)) + "\n  ]" if by_line else encode(value)
         parts.append(f'  "{key}": {text}')

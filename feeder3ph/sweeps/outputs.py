@@ -3,14 +3,15 @@
 import os
 import textwrap
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from importlib import import_module
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from feeder3ph.report.summary import WIDTH
 from feeder3ph.report.wording import counted, fixed, percent, places_for, printable, shortened
-from feeder3ph.results.stored import to_csv
+from feeder3ph.results.stored import json_lines, to_csv
 from feeder3ph.support import interrupts
 from feeder3ph.support.errors import InputError
 from feeder3ph.support.files import Place, begins_with, encoded, writing
@@ -21,6 +22,7 @@ from feeder3ph.sweeps.store import Store
 # In the order of writing: a folder that has sweep.csv has the other tables.
 FILES = "prices.csv", "pairs.csv", "dispatch.csv", "sweep.csv", "report.html"
 MOST_ROWS, MOST_NOTES = 20, 5
+JSON_FORMAT = 1
 
 
 def _replace(path: Path, parts: Iterable[str]) -> None:
@@ -93,16 +95,29 @@ def _notes(notes: list[str]) -> list[str]:
     return [line for note in notes[:MOST_NOTES] + more for line in wrapper.wrap(printable(note))]
 
 
-def overview(swept: Swept, folder: Place) -> str:
+def as_json(swept: Swept) -> str:
+    """The table of sweep.csv, with a list for each row's warnings."""
+    columns = swept.columns
+    rows = [dict.fromkeys(columns) | row | {"warnings": _warnings(row)} for row in swept.summary]
+    content = {"format": JSON_FORMAT, "kind": "sweep", "feeder": swept.feeder, "objective": swept.objective.name}
+    return json_lines(content | {"swept": swept.swept, "resumed": swept.resumed, "scenarios": rows})
+
+
+def _warnings(row: Mapping[str, Any]) -> list[str]:
+    return list(filter(None, row["warnings"].split(" | ")))
+
+
+def overview(swept: Swept, folder: Place | None) -> str:
     rows = swept.summary
     tally = ", ".join(f"{count:,} {status}" for status, count in Counter(row["status"] for row in rows).most_common())
     earlier = f" ({swept.resumed:,} from an earlier run)" * bool(swept.resumed)
-    warnings = Counter(warning for row in rows for warning in row["warnings"].split(" | ") if warning)
+    warnings = Counter(warning for row in rows for warning in _warnings(row))
+    saved = f"{', '.join(FILES)} are in {folder}" if folder else "Nothing was saved; --out DIR keeps the tables."
     blocks = [
         [printable(f"{counted(len(rows), 'scenario')} of {swept.feeder}{earlier}: {tally}")],
         _table(swept),
         _notes([f"{row['scenario']}: {row['message']}" for row in rows if row["cost"] is None]),
         _notes([f"Warning in {counted(count, 'scenario')}: {text}" for text, count in warnings.most_common()]),
-        [printable(f"{', '.join(FILES)} are in {folder}")],
+        [printable(saved)],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"

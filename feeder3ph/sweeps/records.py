@@ -1,6 +1,6 @@
 """What a sweep keeps of each scenario, and what it tells of its progress."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from feeder3ph.result import Result, Schedule
@@ -56,6 +56,11 @@ class Swept(NamedTuple):
     def columns(self) -> tuple[str, ...]:
         of_controls = (key for row in self.summary for key in row if key == BEFORE or key.startswith(POSITION))
         return *LEADING, *self.swept, *dict.fromkeys(of_controls), *TRAILING
+
+
+def summary_row(swept: Sequence[str], values: Mapping[str, Any], record: Record) -> dict[str, Any]:
+    """Its row of sweep.csv, given the scenario's own `values` of the swept columns."""
+    return {**dict.fromkeys((*LEADING, *swept, *TRAILING)), **values, **record.summary}
 
 
 def unsolved(number: int, scenario: str, status: str, message: str) -> Record:

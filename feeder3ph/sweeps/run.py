@@ -236,8 +236,7 @@ def _gathered(
     inputs: Inputs, scenarios: Sequence[Scenario], kept: store.Store, resumed: int, with_records: bool
 ) -> Swept:
     swept = tuple(dict.fromkeys(column for scenario in scenarios for column in scenario.values))
-    blank = dict.fromkeys((*records.LEADING, *swept, *records.TRAILING))
-    summary = [blank | scenarios[record.number].values | record.summary for record in kept]
+    summary = [records.summary_row(swept, scenarios[record.number].values, record) for record in kept]
     case, stepped = inputs.case, inputs.day is not None
     objective = case.objective.total if stepped else case.objective
     return Swept(case.network.name, objective, swept, summary, resumed, list(kept) if with_records else [], stepped)

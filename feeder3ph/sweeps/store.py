@@ -91,11 +91,8 @@ class Store:
             self._file.flush()
         return offset
 
-    def resume(self, fingerprint: dict[str, str], earlier: Earlier) -> bool:
-        """Takes up what earlier runs finished, and says whether there was any.
-
-        A file without any of that starts again, whatever its inputs were.
-        """
+    def scan(self) -> tuple[Any, int]:
+        """Finds the records. Returns the header, and the length up to the last sound line."""
         self._file.seek(0)
         first = self._file.readline(MAX_HEADER_BYTES)
         header, sound, offset = _content(first), len(first), len(first)
@@ -113,6 +110,14 @@ class Store:
                     f"{MAX_LINE_BYTES >> 20} MB in one; choose another folder"
                 )
             offset += len(line)
+        return header, sound
+
+    def resume(self, fingerprint: dict[str, str], earlier: Earlier) -> bool:
+        """Takes up what earlier runs finished, and says whether there was any.
+
+        A file without any of that starts again, whatever its inputs were.
+        """
+        header, sound = self.scan()
         if found := bool(self):
             stored = header["inputs"]
             changed = earlier(self, stored) if header["format"] == 1 else differing(stored, fingerprint)
@@ -122,6 +127,16 @@ class Store:
         if not self:
             self._append({"format": FORMAT, "inputs": fingerprint})
         return found
+
+
+def records_in(folder: Path) -> list[Record]:
+    """Without a lock, and without changing the journal."""
+    try:
+        with (folder / FILE).open("rb") as file:
+            (store := Store(file, folder / FILE)).scan()
+            return list(store)
+    except OSError as error:
+        raise InputError(f"{folder / FILE}: cannot be read: {error.strerror}.") from error
 
 
 def differing(stored: Mapping[str, str], fingerprint: Mapping[str, str | None]) -> list[str]:

@@ -19,7 +19,7 @@ from small_feeders import REGULATED, write
 import feeder3ph
 from feeder3ph import Progress, api
 from feeder3ph.cli import main
-from feeder3ph.cli.arguments import parse
+from feeder3ph.cli.arguments import COMMANDS, parse
 from feeder3ph.cli.common import FLAGS
 from feeder3ph.cli.console import Ticker
 from feeder3ph.study.options import Options, options_of
@@ -75,7 +75,7 @@ def test_every_option_has_a_documented_flag():
         ("solve ieee14", "did you mean"),
         ("solve ieee13 --jsn", "did you mean --json"),
         ("sweep ieee13 --scenario s.csv --out x", "did you mean --scenarios"),
-        ("sweep ieee13 --vary load_scale=1 --out x --json", "unknown argument --json; see"),
+        ("sweep ieee13 --vary load_scale=1 --out x --force", "unknown argument --force; see"),
         ("--json solve ieee13", "options follow the command"),
         ("solve ieee13 ieee4", "unknown argument ieee4"),
         ("solve ieee13 --method locl", "--method: 'locl'"),
@@ -84,7 +84,6 @@ def test_every_option_has_a_documented_flag():
         ("solve ieee13 --out=", "empty"),
         (f"solve ieee13 --out {os.devnull}/results", "not a folder"),
         ("sweep ieee13 --out x", "--scenarios"),
-        ("sweep ieee13 --vary load_scale=1", "--out"),
         ("inspect nothing.dss --json", "no file nothing.dss"),
         ("init nothing.dss --out -", "no file nothing.dss"),
     ],
@@ -220,6 +219,39 @@ def test_inspect_says_what_was_read(run, tmp_path):
     assert all(word in text for word in ("meshed, 1 loop", "regcontrol.reg", "load.off", "largest block", "OpenDSS"))
     page = (Path(__file__).parents[2] / "docs/commands.md").read_text(encoding="utf-8")
     assert [key for key in facts if f"`{key}`" not in page] == []
+
+
+def test_inspect_says_what_a_study_decides_and_checks_its_profiles(run, tmp_path):
+    feeder = write(tmp_path, REGULATED + "New PVSystem.roof bus1=b kv=12.47 kva=60 pmpp=50")
+    (study := tmp_path / "study.toml").write_text(
+        text := f"""feeder = '{feeder}'
+        grid.price = 0.1
+        controls.taps = true
+        der = [{{ element = "pvsystem.roof", price = 0 }}]
+        ev = [{{ name = "van", bus = "b", max_kw = 7, kwh = 5 }}]
+        horizon = {{ steps = 2, minutes = 30, profiles = {{ "limits.vmin" = [0.9, 0.92] }} }}"""
+    )
+    bare, facts = (json.loads(run("inspect", each, "--json")[1]) for each in (feeder, study))
+    assert (bare["participants"], bare["controls"], bare["horizon"]) == (0, [], None)
+    assert [each.split(":")[0] for each in bare["frozen"] if each not in facts["frozen"]] == [
+        "regcontrol.reg",
+        "pvsystem.roof",
+    ]
+    assert [(each["low"], each["high"]) for each in facts["controls"]] == [(-16, 16)] and facts["participants"] == 1
+    assert all(word in run("inspect", study)[1] for word in ("2 steps of 30 minutes", "vehicles: 1", "-16 to 16"))
+    study.write_text(text.replace("0.92", "1.92"))
+    code, _, err = run("inspect", study)
+    assert code == 2 and "vmin" in err
+
+
+def test_the_commands_share_their_flags():
+    needed = {"sweep": ["--vary", "load_scale=1"], "estimate": ["--meters", "m.csv"]}
+    for command in COMMANDS:
+        line = [command, "x", *needed.get(command, ())]
+        assert parse([*line, "-q"]).quiet and getattr(parse(line), "out", None) is None
+        if command not in ("inspect", "init"):
+            given = parse([*line, "--json", "--out", "o", "--time-limit", "2", "--gap", "0.1"])
+            assert (given.json, given.out, given.options) == (True, "o", {"time_limit": 2, "gap": 0.1})
 
 
 def test_inspect_warns_of_a_disagreement_and_of_a_dense_network(run, monkeypatch):

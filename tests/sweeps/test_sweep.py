@@ -1,6 +1,7 @@
 """Sweeps in one process: their tables, their bad scenarios, and their folder."""
 
 import csv
+import json
 import pickle
 import zlib
 from dataclasses import replace
@@ -10,7 +11,7 @@ import pytest
 from small_feeders import write
 
 import feeder3ph
-from feeder3ph import Der, Grid, InputError, Study, plots
+from feeder3ph import Controls, Der, Grid, Horizon, InputError, Study, plots
 from feeder3ph.cli import main
 from feeder3ph.methods.moment import ascent
 from feeder3ph.pipeline import Pipeline
@@ -50,6 +51,39 @@ def test_a_sweep_gives_what_separate_solves_give(study):
         assert list(dispatch.p_kw) == pytest.approx(list(alone.dispatch.p_kw), abs=0.01)
         assert list(prices.price_p) == pytest.approx(list(alone.nodes.price_p), abs=1e-5)
         assert list(prices.bus) == list(alone.nodes.bus)
+
+
+@pytest.mark.parametrize("more", [{}, {"controls": Controls(settle=True)}, {"horizon": Horizon(steps=2)}])
+def test_a_folder_reads_back_as_the_sweep_that_wrote_it(study, tmp_path, more):
+    rows = [*THREE[1:], {"scenario": "bad", "load_scale": "much"}]
+    sweep = feeder3ph.sweep(replace(study, **more), rows, out := tmp_path / "out", method="local")
+    head, *lines = (out / "sweep.csv").read_text().splitlines(keepends=True)
+    (out / "sweep.csv").write_text("".join([head, *reversed(lines)]))  # as if sorted in a spreadsheet
+    again = feeder3ph.load_result(out)
+    for table in "summary", "dispatch", "prices", "pairs":
+        pd.testing.assert_frame_equal(getattr(again, table), getattr(sweep, table))
+    assert again.swept == sweep.swept
+    for kept in lines[1:], [*lines, "extra" + lines[0]]:
+        (out / "sweep.csv").write_text("".join([head, *kept]))
+        with pytest.raises(InputError, match="does not match"):
+            feeder3ph.load_result(out)
+    (out / "sweep.csv").unlink()
+    with pytest.raises(InputError, match="unfinished"):
+        feeder3ph.load_result(out)
+
+
+def test_json_is_the_table_of_sweep_csv_and_needs_no_folder(study, tmp_path, capsys, monkeypatch):
+    line = ["sweep", str(study.feeder), "--vary", "limits.vmin=0.9,2", "-q"]
+    monkeypatch.chdir(tmp_path)
+    before = set(tmp_path.iterdir())
+    assert main(line) == 0 and "Nothing was saved" in capsys.readouterr().out and set(tmp_path.iterdir()) == before
+    assert main([*line, "--json", "--out", "out"]) == 0
+    content = json.loads(capsys.readouterr().out)
+    table, printed = pd.read_csv("out/sweep.csv"), pd.DataFrame(content["scenarios"])
+    assert (content["kind"], content["objective"], content["swept"]) == ("sweep", "cost", ["limits.vmin"])
+    assert list(printed) == list(table) and list(printed.status) == ["optimal", "invalid"]
+    assert printed.cost[0] == pytest.approx(table.cost[0]) and content["scenarios"][1]["cost"] is None
+    assert " | ".join(printed.warnings[0]) == table.warnings[0]
 
 
 def test_the_result_is_the_table_of_sweep_csv(study, tmp_path):

@@ -1,6 +1,6 @@
-"""Planning over a horizon. docs/day.md has the method.
+"""Planning over a horizon. docs/mathematics.md has the method.
 
-step → steps → master, fleet → planning → rounding → online     a schedule
-proof → closing                                                  its bound
-outcome, tables → run                                            the result
+regions → step → steps → fleet → master → planning → rounding → online     a schedule
+proof → outer → closing                                                    its bound
+tables → verdict → run                                                     the result
 """

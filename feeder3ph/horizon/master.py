@@ -148,6 +148,14 @@ class Master:
         }
         return Proposal(points, x, slack, on_rows[self._links] / self.fleet.width_kw, on_rows[self._rows], strays)
 
+    def anchor(self, which: Mask, x: Reals, price: float) -> None:
+        """Charges this for each unit by which these of the fleet's variables differ from `x`."""
+        writer, columns = self._writer, self._x[which]
+        up, down = (writer.variables(len(columns), 0, cost=price / self.unit) for _ in range(2))
+        rows = writer.rows(len(columns), x[which], x[which])
+        writer.put(rows, np.array([columns, up, down]), np.array([[1.0], [-1.0], [1.0]]))
+        self.problem = writer.build()
+
     def choose(self, whole: Mask, gap: float, deadline: Deadline) -> Choice | None:
         """With these of the fleet's variables whole, and a region for each unit that has a choice of them."""
         marked = self.problem.whole.copy()

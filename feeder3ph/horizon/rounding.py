@@ -30,6 +30,8 @@ LONGEST_SECONDS = 120.0  # of one search. Only vast ones get there before their 
 SHARE_OF_TIME = 0.4
 # A limit that is broken by more than this was not foreseen at all, and needs its tangent rather than a margin.
 FIRST_MARGIN = 1e-3
+# A repair should change little, or it breaks limits anew. This share of the cost, growing with the tries, holds it back.
+PULL = 0.02
 
 
 def held_at(steps: Steps, fleet: Fleet, x: Reals, modes: Mask, holds: Holds) -> Plan | None:
@@ -50,9 +52,12 @@ def held_at(steps: Steps, fleet: Fleet, x: Reals, modes: Mask, holds: Holds) -> 
 
 
 def _choose(
-    steps: Steps, fleet: Fleet, known: list[Local], around: Reals, whole: Mask, margins: Reals, reach: int
+    steps: Steps, fleet: Fleet, known: list[Local], around: Reals, whole: Mask, margins: Reals, reach: int, pull: float
 ) -> Choice | None:
-    """First among the whole values within `reach` of those `around`; and if limits are broken there, among all."""
+    """First among the whole values within `reach` of those `around`; and if limits are broken there, among all.
+
+    Changing them all would be charged `pull`.
+    """
     problem, near = fleet.problem, whole & ~fleet.modes
     lower = np.where(near, np.maximum(np.floor(around + NEAR_WHOLE) - reach, problem.lower), problem.lower)
     upper = np.where(near, np.minimum(np.ceil(around - NEAR_WHOLE) + reach, problem.upper), problem.upper)
@@ -60,6 +65,8 @@ def _choose(
     known = [model.fanned() for model in known]
     for each in [fleet.within(lower, upper)] * bool(narrowed) + [fleet]:
         master, deadline = Master(each, known, PENALTIES[0], margins), steps.deadline.share(SHARE_OF_TIME)
+        if pull and near.any():
+            master.anchor(near, around, pull / near.sum())
         large = steps.options.gap is None and (whole.sum() + len(fleet.holds)) * master.problem.matrix.nnz > LARGE
         gap = LARGE_GAP if large else SHARE_OF_GAP * steps.options.target_gap / 2
         found = master.choose(whole, gap, Deadline(min(deadline.left, LONGEST_SECONDS)))
@@ -92,7 +99,8 @@ def rounded(steps: Steps, relaxed: Plan) -> Plan | None:
         named = {name for _, name in strays}
         stores = [k for k, store in enumerate(fleet.day.devices.stores) if store.name in named]
         whole = choices | (fleet.modes & np.isin(fleet.owner, [*fleet.owner[modes], *stores]))
-        arguments = steps, open_, known, x, whole, margins, min(attempt, 1) + attempt // 3
+        pull = PULL * attempt**2 * abs(relaxed.cost) * (best is None)
+        arguments = steps, open_, known, x, whole, margins, min(attempt, 1) + attempt // 3, pull
         chosen = steps.ranks.from_first(lambda: _choose(*arguments))  # noqa: B023
         if chosen is None or (key := (chosen.x[whole].tobytes(), *chosen.holds.items())) in tried:
             break

@@ -79,12 +79,12 @@ def solve_day(
         refuse_for_controls(options)
     started = built = time.perf_counter()
     seen: Sequence[tables.Seen | None] = ()
-    areas, found = 0, Finding(reasons=list(impossible(day)))
+    areas, node_area, found = 0, None, Finding(reasons=list(impossible(day)))
     with threadpool_limits(1):  # the matrices are too small for threads to help, and ranks would fight over the cores
         if not found.reasons:
             journal.note("build", keep=False)
             steps = Steps(day, Frame(day.samples(), COSTS[options.partition]), options, ranks, deadline, journal)
-            areas, built = len(steps.frame.layout), time.perf_counter()
+            areas, node_area, built = len(steps.frame.layout), steps.frame.layout.node_area, time.perf_counter()
             found = _planned(steps)
             if options.online and found.feasible:
                 steps.held.clear()
@@ -114,7 +114,9 @@ def solve_day(
                 solver=options.solver,
                 horizon=horizon | {"online": options.online},
                 warnings=tuple(dict.fromkeys((*warnings, *day.whole.network.warnings))),
-                _tables=made | map_tables(day.whole.network) | {"history": table("history", journal.history)},
+                _tables=made
+                | map_tables(day.whole.network, node_area)
+                | {"history": table("history", journal.history)},
                 _feeder_scripts=feeder.scripts,
                 **said.fields,
             )

@@ -18,7 +18,7 @@ from feeder3ph import InputError, Result, load_result
 from feeder3ph.report import result_page
 from feeder3ph.report.folder import NAMES, check_folder
 from feeder3ph.results.record import COLUMNS
-from feeder3ph.results.stored import to_json, write_csv
+from feeder3ph.results.stored import to_csv, to_json
 from feeder3ph.support.files import check_writable, write_text
 
 INFEASIBLE = Result(status="infeasible", method="relaxation")
@@ -65,7 +65,7 @@ def test_json_has_null_for_what_is_not_finite():
 def test_csv_keeps_formulas_as_text_and_numbers_as_numbers(tmp_path):
     formulas, others = ["=1+1", "+a", "-1+2", "@x", "\ta", "\ra", " =1"], ['a,"b"', "a\rb\nc", "Süd", "-1.5"]
     rows = [[name, -2.5] for name in formulas + others] + [{"=n": float("nan")}, ("x", np.float64(-1e-9))]
-    write_csv(tmp_path / "t.csv", ["name", "=n"], rows)
+    (tmp_path / "t.csv").write_bytes(to_csv(["name", "=n"], rows).encode())
     with (tmp_path / "t.csv").open(newline="", encoding="utf-8") as file:
         assert list(csv.reader(file)) == [
             ["name", "'=n"],

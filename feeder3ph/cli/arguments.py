@@ -1,7 +1,6 @@
 """The command line's grammar and help."""
 
 import argparse
-import re
 import sys
 from dataclasses import fields
 from difflib import get_close_matches
@@ -10,7 +9,7 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from feeder3ph.cli import estimate, init, inspect, place, solve, sweep
-from feeder3ph.cli.common import FLAGS, path
+from feeder3ph.cli.common import flagged, path
 from feeder3ph.study.options import Options
 from feeder3ph.support.errors import InputError
 
@@ -93,6 +92,5 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     try:
         Options(**arguments.options)
     except InputError as error:
-        flagged = (re.sub(f"^({'|'.join(FLAGS)})(?=:)", lambda name: FLAGS[name[0]][0], each) for each in error.faults)
-        raise InputError(*flagged) from None
+        raise flagged(error) from None
     return arguments

@@ -7,7 +7,7 @@ from contextlib import closing, redirect_stdout, suppress
 from functools import partial
 
 from feeder3ph.cli.arguments import COMMANDS, Answered, parse
-from feeder3ph.cli.common import Ending
+from feeder3ph.cli.common import Ending, flagged
 from feeder3ph.cli.console import Ticker, write
 from feeder3ph.support import interrupts
 from feeder3ph.support.errors import InputError
@@ -87,6 +87,6 @@ def main(argv: list[str] | None = None) -> int:
             return _run(argv, ranks, world.notice)
     except InputError as error:
         if world.rank == 0:
-            _complain(error)
+            _complain(flagged(error))
         world.collect(None)  # as above: no rank leaves before the message has
         return BAD_INPUT

@@ -1,10 +1,12 @@
 """What the commands share: their options, and how they end."""
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from feeder3ph.study.options import COUPLINGS, DEFAULT_GAP, METHODS, PARTITIONS, SOLVERS, Options
+from feeder3ph.support.errors import InputError
 
 STUDY = "a study file, a bundled name such as ieee13, or a bare .dss or .m file"
 FEEDER = "an OpenDSS script, a MATPOWER .m file, a bundled name or a study"
@@ -43,6 +45,12 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "partition": ("--partition", {"metavar": "NAME", "help": f"what the partitioner minimises: {one_of(PARTITIONS)}"}),
     "max_rounds": ("--max-rounds", {"metavar": "N", "type": int, "help": f"of ADMM; default {Options.max_rounds}"}),
 }
+
+
+def flagged(error: InputError) -> InputError:
+    """A fault that starts with an option's keyword gets its flag instead."""
+    keyword = re.compile(f"^({'|'.join(FLAGS)})(?=: )")
+    return InputError(*(keyword.sub(lambda name: FLAGS[name[0]][0], each) for each in error.faults))
 
 
 def path(text: str) -> str:

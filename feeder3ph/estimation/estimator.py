@@ -173,7 +173,10 @@ class Estimator:
                 "The readings disagree by more than their sigmas allow, so the standard deviations are too small. "
                 "Check the sigmas, and the feeder's switches and taps."
             )
-        if (lost := int((~found.kept[: problem.metered]).sum())) > max(2, problem.metered / 20):
+        if 2 * (lost := int((~found.kept[: problem.metered]).sum())) > problem.metered:
+            which = "Every reading was" if lost == problem.metered else f"{lost} of {problem.metered} readings were"
+            yield f"{which} rejected, so this is not the state that the meters show. Check their units and signs."
+        elif lost > max(2, problem.metered / 20):
             yield f"{lost} readings were rejected, which points at the feeder's model rather than at the meters."
         for number, others in found.twins.items():
             if number < problem.metered:
@@ -203,7 +206,7 @@ def _claim(optimal: bool, gap: float | None, excess: float, anchored: bool) -> s
         return f"{local} Nothing is proved of others."
     domain = f"with currents up to {REACH:g} times the loads' sizes and voltages up to {HEADROOM:g} times their own"
     if optimal:
-        return f"Of all states {domain}, none fits the readings better, to within a gap of {percent(gap)}."
+        return f"Of all states {domain}, none fits the readings better, to within a gap of {percent(gap).lstrip('< ')}."
     return (
         f"{local} Of all states {domain}, none costs less by more "
         f"than {figure(excess, 3)}; one reading that is a sigma off costs 1."

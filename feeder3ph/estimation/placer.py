@@ -146,7 +146,8 @@ class Placer:
         used, gap, settings = len(fields["buses"]), fields.get("gap"), self.settings
         aim = "mean squared error" if settings.objective == "mse" else "information"
         best = gap is not None and gap <= self.options.target_gap
-        choice = "" if gap is None else f"No choice of as many has a better {aim} by more than {percent(gap)}."
+        most = percent(gap).lstrip("< ")
+        choice = "" if gap is None else f"No choice of as many has a better {aim} by more than {most}."
         if settings.count is not None:
             found = f"The best choice of {counted(used, 'PMU')} that was found."
             return {"status": "optimal" if best else "feasible", "message": f"{found} {choice}".strip()}

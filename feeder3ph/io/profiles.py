@@ -66,7 +66,8 @@ def _read(horizon: Horizon, folder: Path, faults: Faults) -> Profiles | None:
         count, places = len(found.rows), found.places
         place = places[min(horizon.steps, count - 1)] if places else origin
         fault = "this row is past the last step" if count > horizon.steps else "the profiles end here"
-        faults.extend(f"{place}: {fault}: there are {count:,} rows, and horizon.steps is {horizon.steps:,}")
+        rows_given = "there is 1 row" if count == 1 else f"there are {count:,} rows"
+        faults.extend(f"{place}: {fault}: {rows_given}, and horizon.steps is {horizon.steps:,}")
     if len(faults.messages) == before:
         return found
     faults.mark(_KEY)

@@ -19,7 +19,8 @@ def known_points(result: EstimateRecord) -> list[Row]:
 def _estimate_headline(result: EstimateRecord) -> list[Fact]:
     if result.cost is None:
         return []
-    chance = "" if result.p_value is None else f"; noise alone gives more {percent(result.p_value)} of the time"
+    often = "over 99%" if (result.p_value or 0) > 0.99 else percent(result.p_value)
+    chance = "" if result.p_value is None else f"; noise alone gives more {often} of the time"
     listed = [Fact("Cost", fixed(result.cost, 4), f"degrees of freedom: {result.degrees_of_freedom}{chance}")]
     if result.lower_bound is not None:
         listed += [Fact("Lower bound", fixed(result.lower_bound, 4)), Fact("Gap", percent(result.gap))]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from mpi_launch import mpirun
 from regulated_feeders import regulated_study, settings
-from small_feeders import stock_voltages
+from small_feeders import REGULATED, stock_voltages, write
 from test_soundness import check_relaxation
 
 import feeder3ph
@@ -151,6 +151,28 @@ def test_a_time_limit_does_not_inflate_the_saving(plain):
     study, result = plain
     hurried = feeder3ph.solve(study, time_limit=1e-3)
     assert hurried.cost_before == pytest.approx(result.cost_before)
+
+
+@pytest.mark.parametrize(
+    ("keys", "meant"),
+    [
+        ({"taps": {"LTC": 1.0}}, "transformer.reg"),
+        ({"controls": Controls(taps=["regcontrol.ltc"])}, "transformer.reg"),
+        ({"controls": Controls(capacitors=["relay"])}, "capacitor.bank"),
+    ],
+)
+def test_a_control_that_is_named_for_its_element_points_to_it(tmp_path, keys, meant):
+    bank = "New Capacitor.bank bus1=c kv=12.47 kvar=300\n"
+    relay = "New CapControl.relay capacitor=bank element=transformer.reg type=voltage ptratio=60 on=110 off=135"
+    feeder = write(tmp_path, REGULATED.replace("RegControl.reg", "RegControl.ltc") + bank + relay)
+    with pytest.raises(InputError, match=f'that it moves, "{meant}"'):
+        feeder3ph.solve(Study(feeder, **keys))
+
+
+@pytest.mark.parametrize(("tap", "warned"), [(0.89, True), (1.1, False), (1.11, True)])
+def test_a_fixed_tap_beyond_the_transformers_range_draws_a_warning(tmp_path, tap, warned):
+    result = feeder3ph.solve(Study(write(tmp_path, REGULATED), taps={"reg": tap}), method="local")
+    assert any("MinTap..MaxTap of 0.9..1.1" in warning for warning in result.warnings) == warned
 
 
 def test_the_controls_are_shown_stored_and_reopened(plain, tmp_path):

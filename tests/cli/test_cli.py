@@ -80,6 +80,8 @@ def test_every_option_has_a_documented_flag():
         ("solve ieee13 ieee4", "unknown argument ieee4"),
         ("solve ieee13 --method locl", "--method: 'locl'"),
         ("solve ieee13 --time-limit nan", "--time-limit: must be"),
+        ("solve ieee4 --online -q", "--online: decides"),
+        ("sweep ieee4 --vary load_scale=1 --online -q", "--online: decides"),
         ("solve ieee13 --gap much", "--gap"),
         ("solve ieee13 --out=", "empty"),
         (f"solve ieee13 --out {os.devnull}/results", "not a folder"),

@@ -105,6 +105,12 @@ def test_gross_errors_lose_exactly_their_lines(tmp_path, ieee13, factors):
     assert rejected(result) == sorted(lines) and abs(errors(result, ieee13.voltages)).max() < 4
 
 
+@pytest.mark.parametrize("right", [0, 1])
+def test_readings_in_the_wrong_unit_do_not_pass_for_a_fit(tmp_path, right):
+    rows = [("v_pu", "b", k, 0.99 if k <= right else 7130, 10) for k in (1, 2, 3)]
+    assert warned(fitted(write(tmp_path), tmp_path, rows), "not the state that the meters show")
+
+
 def test_a_reading_that_nothing_checks_and_two_that_only_check_each_other(tmp_path):
     feeder = write(tmp_path)
     rows = [(kind, "load.town", k, value, 3) for k in (1, 2, 3) for kind, value in (("p_kw", 300), ("q_kvar", 100))]

@@ -195,9 +195,10 @@ class FrozenFeeder:
                 "and in dispatch.dss it has the least that is sound, and each replay checks that its drop is negligible"
             )
         assert self._written
+        taps = tapped(taps, [branch.name for branch in reading.branches])
+        reading.warnings += positions.beyond_range(engine, taps)
         noted = len(reading.warnings)
         departure.report(engine, reading, self._written)
-        taps = tapped(taps, [branch.name for branch in reading.branches])
         reading.frozen += [f"{name}: set by the study to tap {tap:.6g}" for name, tap in taps.items()]
         self._apply(*(f"Edit {quoted(name)} wdg=2 tap={tap!r}" for name, tap in taps.items()))
         recipe.load_scale = engine.dss.Solution.LoadMult() if load_scale is None else load_scale

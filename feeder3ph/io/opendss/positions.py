@@ -1,6 +1,6 @@
 """The positions of the taps and capacitors that a study wants decided, and their admittances as the engine has them."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from itertools import accumulate
 from math import isclose
 
@@ -53,6 +53,15 @@ def tap_changer(engine: Engine, name: str, winding: int) -> Adjustable:
     return Adjustable(
         before, -half, taps, [[f"{edit} tap={tap!r}"] for tap in taps], [f"{edit} tap={now}"], {}, winding
     )
+
+
+def beyond_range(engine: Engine, taps: Mapping[str, float]) -> Iterator[str]:
+    """A warning for each tap of a study that winding 2 cannot reach. OpenDSS takes any."""
+    for name, tap in taps.items():
+        engine.run(f"Edit {quoted(name)} wdg=2")
+        least, most = (float(engine.ask(name, key)) for key in ("mintap", "maxtap"))
+        if not least - 1e-9 <= tap <= most + 1e-9:
+            yield f"[taps] sets {name} to {tap:g}, outside its MinTap..MaxTap of {least:g}..{most:g}"
 
 
 def bank(engine: Engine, name: str) -> Adjustable:

@@ -174,9 +174,10 @@ def _check_feeder_keys(study: Study, names: Names, faults: Faults) -> None:
     if competing and study.grid.price is None and ("grid", "price") not in faults:
         faults.add(("grid", "price"), "is missing; give the $/kWh that the DERs and bids compete with")
     for name, tap in study.taps.items():
-        if not tapped({name: tap}, names.branches):
+        key = "taps", name
+        if not tapped({name: tap}, names.branches) and not names.is_control(name, "transformer", key, faults):
             known = [each.split(".", 1)[1] for each in names.branches if each.startswith("transformer.")]
-            faults.unknown(("taps", name), "transformer in service called", name, known)
+            faults.unknown(key, "transformer in service called", name, known)
 
 
 def _refuse_feeder_keys(study: Study, faults: Faults) -> None:

@@ -36,7 +36,7 @@ def check_feeder(study: Study, names: Names, faults: Faults) -> Iterator[str]:
             if not (found := chosen([pattern], kind, known)):
                 if pattern.lower() in names.branches:
                     faults.add(place, f"{pattern} is no {kind}, so it cannot be decided here")
-                else:
+                elif not names.is_control(pattern, kind, place, faults):
                     names.matching(qualified(pattern, kind), known, kind, place, faults)
             for name in found if not pattern.endswith("*") else ():
                 named.add(name)

@@ -37,6 +37,15 @@ class Names:
     def is_left_out(self, element: str) -> bool:
         return element.lower() in self._left_out
 
+    def is_control(self, name: str, kind: str, key: Key, faults: Faults) -> bool:
+        """Adds a fault if a RegControl or CapControl was named in place of the element of this `kind` that it moves."""
+        for entry in self.network.frozen:
+            control, _, moved = entry.partition(": ")
+            if moved.startswith(f"{kind}.") and name.lower() in (control, control.partition(".")[2]):
+                faults.add(key, f"{control} is a control; name the {kind} that it moves, {shown(moved.split()[0])}")
+                return True
+        return False
+
     def bus(self, name: str, key: Key, faults: Faults) -> int | None:
         if name.lower() in self.buses:
             return self.buses[name.lower()]

@@ -30,7 +30,7 @@ LONGEST_SECONDS = 120.0  # of one search. Only vast ones get there before their 
 SHARE_OF_TIME = 0.4
 # A limit that is broken by more than this was not foreseen at all, and needs its tangent rather than a margin.
 FIRST_MARGIN = 1e-3
-# A repair should change little, or it breaks limits anew. This share of the cost, growing with the tries, holds it back.
+# A repair should change little, or it breaks limits anew. This share of the cost, growing each try, holds it.
 PULL = 0.02
 
 

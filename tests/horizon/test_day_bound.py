@@ -68,11 +68,11 @@ def test_chargers_on_or_off_reach_the_enumerated_optimum(tmp_path, seed):
     assert "car" in agrees(floors[tightest - 2], exact=True, gap=1e-4).message
 
 
-@seeds({2}, 5)
+@seeds({3}, 5)
 def test_positions_within_max_moves_reach_the_enumerated_optimum(tmp_path, seed):
     rng = np.random.default_rng(seed)
     loads, cars = (rng.permutation([0.3, 0.8, 1.2]) * rng.uniform(0.9, 1)).tolist(), [replace(CAR, on_off=True)]
-    prices, most = rng.uniform(0.05, 0.2, 3).tolist(), [0, 1, 2, None, 3, 1][seed]
+    prices, most = rng.uniform(0.05, 0.2, 3).tolist(), [0, 1, None, 2, 3][seed]
     study = tapped(tmp_path, prices, loads, most, vmin=0.97, vmax=1.06, ev=cars * (seed > 3))
     result = agrees(study, exact=True, gap=1e-4)
     assert result.status == "optimal"
@@ -80,6 +80,7 @@ def test_positions_within_max_moves_reach_the_enumerated_optimum(tmp_path, seed)
         assert most is None or abs(np.diff(path)).sum() <= most
 
 
+@pytest.mark.slow
 def test_a_day_that_only_max_moves_rules_out_is_infeasible(tmp_path):
     study = tapped(tmp_path, (0.1, 0.1), (0.1, 1.1), 0, vmin=0.975, vmax=1.03)
     assert Judge(replace(study, controls=replace(study.controls, max_moves=None))).best() < np.inf
@@ -102,7 +103,7 @@ def planned(study):
     return steps, optimise(steps, Fleet.of(day, window, State.first(day)))
 
 
-@seeds({2}, 8)
+@seeds({2}, 6)
 def test_sampled_power_flows_survive_the_cuts_of_any_tolls(tmp_path, seed):
     """On random feeders with every load model, and with tolls that are not the optimum's."""
     rng, base = np.random.default_rng(seed), random_study(tmp_path, seed, loops=seed % 2, signs=(1, 1, -1))

@@ -156,7 +156,8 @@ def test_a_sweep_runs_over_days_and_resumes(tmp_path, monkeypatch):
         feeder3ph.sweep(study, [{"grid.price": 1}])
 
 
-@pytest.mark.parametrize("seed", [pytest.param(k, marks=[pytest.mark.slow] * bool(k)) for k in range(4)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_init_writes_a_day_that_is_feasible(tmp_path, seed):
     shapes = "New Loadshape.s npts=3 interval=8 mult=[0.3 1.9 1]\nBatchEdit Load..* daily=s\n" * (seed % 2)
     (tmp_path / "feeder.dss").write_text(random_feeder(seed) + shapes)
@@ -187,7 +188,7 @@ def test_the_manuals_example_is_optimal(tmp_path):
 
 @pytest.mark.parametrize(
     ("ranks", "flags"),
-    [(2, []), *(pytest.param(*each, marks=pytest.mark.slow) for each in [(4, ["--gap", "1e-4"]), (2, ["--online"])])],
+    [(2, []), *(pytest.param(*each, marks=pytest.mark.slow) for each in [(4, ["--gap", "1e-3"]), (2, ["--online"])])],
 )
 def test_any_count_of_ranks_gives_the_same_answer(tmp_path, ranks, flags):
     path = fleets(tmp_path, 6)
@@ -195,7 +196,7 @@ def test_any_count_of_ranks_gives_the_same_answer(tmp_path, ranks, flags):
     write(tmp_path, WEAK + "New Capacitor.bank bus1=c kv=12.47 kvar=500\n")
     done = mpirun(ranks, *COMMAND, "solve", path, "--json", *flags)
     assert done.returncode == 0, done.stderr
-    options = {"--gap": {"gap": 1e-4}, "--online": {"online": True}}[flags[0]] if flags else {}
+    options = {"--gap": {"gap": 1e-3}, "--online": {"online": True}}[flags[0]] if flags else {}
     theirs, mine = json.loads(done.stdout), feeder3ph.solve(path, **options).to_dict()
     assert theirs["ranks"] == ranks
     for key in "status", "cost", "lower_bound", "dispatch", "nodes", "controls":

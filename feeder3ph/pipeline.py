@@ -12,7 +12,7 @@ from feeder3ph.certify.incumbent import Incumbent
 from feeder3ph.certify.nearest import nearest
 from feeder3ph.certify.regions import Attempt, within_regions
 from feeder3ph.certify.replay import confirmed
-from feeder3ph.certify.search import search
+from feeder3ph.certify.search import search, starts_locally
 from feeder3ph.certify.verdict import Verdict, of_no_point, of_point
 from feeder3ph.certify.verify import TOLERANCE
 from feeder3ph.decomposition.areas import lay_out
@@ -145,7 +145,9 @@ class Pipeline:
             method = "local" if self._too_dense else self.options.method
             if self._too_dense:
                 journal.notice(self._too_dense)
-            elif METHODS[method].distributed and not case.controls and not job.relaxation.enclosure.empty:
+            elif METHODS[method].distributed and not (
+                case.controls or starts_locally(job, method) or job.relaxation.enclosure.empty
+            ):
                 job.relaxation.lift()
             building += time.perf_counter() - begun
             if case.controls:

@@ -15,6 +15,12 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture
+def relaxed_first(monkeypatch):
+    """The default method without its first local solve, which would prove most small feeders by itself."""
+    monkeypatch.setattr("feeder3ph.certify.search.applies", lambda model: False)
+
+
+@pytest.fixture
 def shared():
     """The folder of public feeders and studies. A test that uses it is marked `shared`."""
     return SHARED

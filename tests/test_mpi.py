@@ -57,11 +57,12 @@ def solved_on(ranks, folder, jobs):
 @pytest.mark.parametrize("ranks", [(1, 4), (2, 3)], ids=str)
 def test_any_number_of_ranks_agrees_with_one_process(tmp_path, ranks):
     jobs = [
-        ("ieee123", {}),
-        ("ieee4", {"gap": 1e-5}),  # more ranks than areas
+        ("ieee13", {}),
+        ("ieee123", {"method": "relaxation"}),
+        ("ieee4", {"method": "relaxation", "gap": 1e-5}),  # more ranks than areas
         ("ieee13", {"polish": False}),
-        (LIMITED["import"], {"gap": 1.0, "partition": "nonzeros"}),
-        (congested_study(tmp_path, 9, loops=1), {"gap": 1.0}),
+        (LIMITED["import"], {"method": "relaxation", "gap": 1.0, "partition": "nonzeros"}),
+        (congested_study(tmp_path, 9, loops=1), {"method": "penalized", "gap": 1.0}),
         (random_study(tmp_path, 2, signs=(-1,), kw=500), {"gap": 1e-4}),  # tightening, with its shared rows
         (ring(tmp_path), {}),
         (Study("ieee13", limits=Limits(vmin=1.0, vmax=1.06)), {}),

@@ -12,13 +12,13 @@ from itertools import count
 import numpy as np
 
 from feeder3ph.certify.audit import Claim, least_cost
+from feeder3ph.certify.holders import holders, how_many
 from feeder3ph.certify.incumbent import RESOLUTION, SMALLEST_COST, WITHHELD, Incumbent, refutes
 from feeder3ph.certify.tightening import Prober, Survey, by_multipliers
 from feeder3ph.methods.job import Job, Outcome
 from feeder3ph.relaxation.box import Box
-from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.relaxed import Point, Relaxation
-from feeder3ph.solvers.blocks import proves_infeasible
+from feeder3ph.solvers.blocks import Request, proves_infeasible
 from feeder3ph.support.arrays import Reals
 from feeder3ph.support.deadline import Deadline
 from feeder3ph.support.ranks import Ranks
@@ -27,6 +27,7 @@ from partition.greedy import solver_work
 # Without --gap: the effort, in solver steps and in predicted seconds. It is counted, not timed, so runs repeat.
 DEFAULT_STEPS, DEFAULT_SECONDS = 2000, 15.0
 OTHER_SOLVERS = 25  # times as slow as the tree solver, as Clarabel measures
+SMALL_STEP_SECONDS = 0.03  # predicted
 PURSUIT_SECONDS = 600.0  # with --gap and no --time-limit
 STEPS_PER_SOLVE = 15  # what a node's building and solving counts for, whatever the solver
 TARGET_SHARE = 0.98  # of the gap asked for, so that rounding leaves it met
@@ -40,6 +41,12 @@ LEAST_PART = 0.3  # of a range, on each side of a split, so that both halves shr
 # A node is solved to this share of the gap, within these tolerances: finer is beyond the solver, and rougher
 # multipliers would narrow too little.
 NODE_ACCURACY, NODE_TOLERANCES = 0.01, (1e-8, 1e-5)
+# The search is stuck once the distance to the target has kept this share of itself for as much effort as all that went
+# before, and for at least so many default efforts.
+STANDSTILL, STANDSTILL_EFFORTS = 0.98, 2
+# A gap is too spread for the default effort if one solve for each range that holds it would take so many of them.
+SPREAD_EFFORTS = 10
+STUCK = "Closing the gap stopped because the bound no longer rose."
 
 
 @dataclass(order=True)
@@ -48,6 +55,16 @@ class Node:
     serial: int
     box: Box = field(compare=False)
     patience: int = field(compare=False, default=0)
+
+
+def _step_seconds(job: Job) -> float:
+    return 1e-6 * float(solver_work(job.geometry.shape).sum()) * (1 if job.options.solver == "tree" else OTHER_SOLVERS)
+
+
+def _has_shrunk(box: Box, ranges: Reals, survey: Survey) -> bool:
+    count = len(box.lower)
+    left = (ranges[1, :count] - ranges[0, :count]) / np.maximum(box.upper - box.lower, NARROWEST)
+    return bool(left @ survey.priority[:count] < SHRUNK * survey.priority[:count].sum())
 
 
 class Search:
@@ -59,7 +76,8 @@ class Search:
         self.open = [Node(root.solution.bound, next(self._serial), self._whole, self._patience + 1)]
         self.claims: list[Claim] = []  # one for each node visited
         self.stuck = np.inf  # the least bound of the nodes that could not be improved
-        self.allowance, self.nodes = allowance, 0  # the solver steps that are left
+        self.allowance, self.spent, self.nodes = allowance, 0, 0  # in solver steps
+        self.gap_part: Reals | None = None  # of each range, at the lowest node that was surveyed last
         self._next_polish, self._target = 1.0, np.inf
 
     @property
@@ -96,17 +114,30 @@ class Search:
             half[side, which] = np.clip(near, low + margin, high - margin)
             self._push(bound, box, half)
 
+    def _request(self) -> Request:
+        tolerance = float(np.clip(self.job.options.target_gap * NODE_ACCURACY, *NODE_TOLERANCES))
+        return Request(tolerance, cutoff=self.target, deadline=self.job.deadline)
+
+    def _for_probing(self, node: Node, point: Point) -> tuple[Point, Ranks]:
+        """The point to probe, and the ranks that share out the probes. A small feeder's steps divide badly among
+        ranks, so each solves the node again by itself, and takes whole probes."""
+        job = self.job
+        if job.ranks.size == 1 or _step_seconds(job) > SMALL_STEP_SECONDS:
+            return point, Ranks()
+        return Relaxation(job.model, job.geometry.alone, job.solver, node.box, self._sides).solve(
+            self._request()
+        ), job.ranks
+
     def visit(self) -> None:
         """Work on the open node with the lowest bound."""
         job, node = self.job, heapq.heappop(self.open)
-        self.nodes, self.allowance = self.nodes + 1, self.allowance - STEPS_PER_SOLVE
+        self.nodes, self.spent = self.nodes + 1, self.spent + STEPS_PER_SOLVE
         relaxation = Relaxation(job.model, job.geometry, job.solver, node.box, self._sides)
         box = relaxation.enclosure.box
         if box.empty:
             self.claims.append(Claim(node.box.ranges, np.inf, [], np.inf))
             return
-        tolerance = float(np.clip(job.options.target_gap * NODE_ACCURACY, *NODE_TOLERANCES))
-        point = relaxation.solve(replace(job.request("gap"), on_step=None, tolerance=tolerance, cutoff=self.target))
+        point = relaxation.solve(self._request())
         self._sides, bound = self._sides | relaxation.sides, max(node.bound, point.solution.bound)
         if point.usable and self.nodes >= self._next_polish:
             self._next_polish = self.nodes * POLISH_SPACING
@@ -126,6 +157,8 @@ class Search:
     def _narrow(self, node: Node, point: Point, bound: float) -> None:
         box, survey, target = point.relaxation.enclosure.box, Survey.of(point), self.target
         ranges, patience = box.ranges, 0
+        if bound <= self.stuck:
+            self.gap_part = survey.gap_part
         if not survey.gap_part.any():
             self.stuck = min(self.stuck, bound)
             return
@@ -133,13 +166,13 @@ class Search:
             ranges = by_multipliers(point, target)
             paid = target - bound < self._pays * (target - node.bound)
             patience = self._patience if paid and node.patience else max(node.patience - 1, 0)
-            left = np.diff(ranges, axis=0)[0] / np.maximum(np.diff(box.ranges, axis=0)[0], NARROWEST)
-            priority = survey.priority[: len(box.lower)]
-            if left[: len(priority)] @ priority < SHRUNK * priority.sum():
+            if _has_shrunk(box, ranges, survey):
                 return self._push(bound, box, ranges, node.patience)
         if patience:
-            spare = self.allowance - 2 * STEPS_PER_SOLVE  # the probes count only once another solve has used them
-            self.allowance -= self._prober.tighten(point, survey, ranges, target, spare, self.job.deadline)
+            # The probes count only once another solve has used them.
+            spare = self.allowance - self.spent - 2 * STEPS_PER_SOLVE
+            point, team = self._for_probing(node, point)
+            self.spent += self._prober.tighten(point, survey, ranges, target, spare, self.job.deadline, team)
             return self._push(bound, box, ranges, patience)
         gap_part = (survey.gap_part * (np.diff(ranges, axis=0)[0] > NARROWEST))[: box.splittable]
         if not gap_part.any():
@@ -149,29 +182,62 @@ class Search:
         self._split(bound, box, ranges, which, survey.value[which])
 
 
+def _too_spread(search: Search, root: Point) -> bool:
+    """Whether the allowance could not begin to narrow the ranges that hold the gap, nor the multipliers do it."""
+    bound, target, survey = root.solution.bound, search.target, Survey.of(root)
+    search.gap_part = survey.gap_part
+    if not bound < target < np.inf:
+        return False
+    ranges = how_many(survey.gap_part, (target - bound) / (search.incumbent.cost - bound))
+    if ranges * STEPS_PER_SOLVE <= SPREAD_EFFORTS * max(search.allowance, STEPS_PER_SOLVE):
+        return False
+    return not _has_shrunk(root.relaxation.enclosure.box, by_multipliers(root, target), survey)
+
+
+def _pursue(search: Search, root: Point, bound: float, effort: float, patience: Deadline) -> str | None:
+    """Visit nodes until the target is reached, or else say why not. `effort` is the default one."""
+    job, distance, since = search.job, np.inf, 0
+    if _too_spread(search, root):
+        return "Closing the gap was not tried: too many ranges share it for a small effort. --gap tries regardless."
+    while search.open and search.open[0].bound < search.target:
+        if search.stuck <= search.open[0].bound and search.target < np.inf:
+            return STUCK
+        if job.late() or job.ranks.any(patience.passed) or search.allowance - search.spent < STEPS_PER_SOLVE:
+            return _exhausted(job)
+        search.visit()
+        job.note("closing the gap", search.nodes, search.incumbent.cost, max(search.bound, bound))
+        if search.target == np.inf or search.target - search.bound < STANDSTILL * distance:
+            distance, since = search.target - search.bound, search.spent
+        elif search.spent - since > max(since, STANDSTILL_EFFORTS * effort, DEFAULT_STEPS / 10):
+            return STUCK
+    return STUCK if search.stuck < search.target else None
+
+
+def _exhausted(job: Job) -> str:
+    asked = job.options.gap is not None
+    limit = f"{PURSUIT_SECONDS:.0f} s; --time-limit allows more" if asked else "a small effort; --gap goes on with it"
+    return f"Closing the gap stopped after {limit}."
+
+
 def _by_ranges(
     job: Job, root: Point, bound: float, incumbent: Incumbent, patience: Deadline
-) -> tuple[float | None, bool]:
-    """The new bound, or None if the best point refutes the search; and whether there was more to try."""
-    step_seconds = 1e-6 * float(solver_work(job.geometry.shape).sum())
-    step_seconds *= 1 if job.options.solver == "tree" else OTHER_SOLVERS
-    allowance = min(DEFAULT_STEPS, DEFAULT_SECONDS / step_seconds) if job.options.gap is None else np.inf
-    search = Search(job, root, incumbent, allowance)
-    while search.open and search.open[0].bound < search.target and search.allowance >= STEPS_PER_SOLVE:
-        if job.late() or job.ranks.any(patience.passed):
-            break
-        search.visit()
-        job.note("closing the gap", search.nodes, incumbent.cost, max(search.bound, bound))
+) -> tuple[float | None, str | None]:
+    """The new bound, or None if the best point refutes the search; and why it fell short, if it did."""
+    effort = min(DEFAULT_STEPS, DEFAULT_SECONDS / _step_seconds(job))
+    search = Search(job, root, incumbent, effort if job.options.gap is None else np.inf)
+    reason = _pursue(search, root, bound, effort, patience)
     if job.ranks.from_first(search.refuted):
-        return None, False
-    return max(search.bound, bound), bool(search.open)
+        return None, None
+    if reason and search.gap_part is not None and search.gap_part.any():
+        reason += " " + holders(job.model, search.gap_part)
+    return max(search.bound, bound), reason
 
 
 def _by_moments(job: Job, first: Outcome, incumbent: Incumbent, deadline: Deadline) -> Outcome:
     """Close the gap that another method left, on one rank. The outcome has only the bound and the warnings."""
     from feeder3ph.methods.moment.ascent import ascend
 
-    geometry = Geometry(job.model, job.geometry.layout, Ranks(), job.geometry.coordinates)
+    geometry = job.geometry.alone
     last = start = Outcome(first.guesses[-1:], first.bound)  # the relaxation's own point shows the mismatches
     for outcome in ascend(replace(job, geometry=geometry, deadline=deadline, _built=[]), start, must_rise=False):
         if outcome.guesses is not last.guesses:
@@ -189,18 +255,15 @@ def close_gap(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
     patience = Deadline(PURSUIT_SECONDS) if job.options.time_limit is None else job.deadline
     bound: float | None = outcome.bound
     if job.model.follows_dispatch:
-        bound, unfinished = _by_ranges(job, outcome.root, outcome.bound, incumbent, patience)
+        bound, reason = _by_ranges(job, outcome.root, outcome.bound, incumbent, patience)
         notes += [WITHHELD] * (bound is None)
     elif asked:  # plain voltages have no cuts that narrower ranges would sharpen, so the moments' order rises instead
         found, incumbent.cost, unfinished = job.ranks.from_first(
             lambda: (_by_moments(job, outcome, incumbent, patience), incumbent.cost, patience.passed)
         )
-        bound, notes = found.bound, [*notes, *found.warnings]
+        bound, notes, reason = found.bound, [*notes, *found.warnings], _exhausted(job) if unfinished else None
     else:
         return outcome
-    if unfinished and incumbent.cost < np.inf and incumbent.wants_more(bound) and not job.late():
-        limit = (
-            f"{PURSUIT_SECONDS:.0f} s; --time-limit allows more" if asked else "a small effort; --gap goes on with it"
-        )
-        notes.append(f"Closing the gap stopped after {limit}.")
+    if reason and incumbent.cost < np.inf and incumbent.wants_more(bound) and not job.late():
+        notes.append(reason)
     return replace(outcome, bound=bound, warnings=tuple(notes))

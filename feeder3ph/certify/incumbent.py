@@ -1,10 +1,11 @@
-"""The best verified point so far. Rank 0 polishes and verifies; the others learn the cost."""
+"""The best verified point so far. Rank 0 verifies and keeps it; the others learn the cost."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from feeder3ph.certify.approach import approach, has_few_variables
 from feeder3ph.certify.polish import Polished, polish
 from feeder3ph.certify.verify import TOLERANCE, UNPOLISHED_TOLERANCE, Operation, operate
 from feeder3ph.formulation.guess import Guess, settled
@@ -34,8 +35,9 @@ class Verified:
 
 
 class Incumbent:
-    def __init__(self, job: Job) -> None:
-        self._job = job
+    def __init__(self, job: Job, quick: bool = False) -> None:
+        """`quick` takes the short cuts to a local optimum that a feeder without controls allows."""
+        self._job, self._quick = job, quick
         self.cost = np.inf  # in units of the program's objective, on every rank
         self.best: Verified | None = None  # on rank 0
         self.failures: list[str] = []  # on rank 0
@@ -52,14 +54,34 @@ class Incumbent:
             return str(error)
         return operation if operation.excess <= tolerance else f"its point exceeds a limit by {operation.excess:.1e}"
 
+    def _approached(self, guess: Guess) -> Guess | None:
+        job = self._job
+        job.journal.note("polish", keep=False)
+        suits = self._quick and has_few_variables(job.model, self.basis)
+        return approach(job.model, self.basis, guess, job.deadline) if suits else None
+
+    def polished(self, guess: Guess) -> Polished:
+        job, guess = self._job, self._approached(guess) or guess
+        return polish(
+            job.model, self.basis, settled(job.model, guess) if guess.multipliers is None else guess, job.deadline
+        )
+
+    def attempt(self, guess: Guess) -> None:
+        """On rank 0. Gives up early, since the relaxation is the quicker to show that nothing is feasible."""
+        job, near = self._job, self._approached(guess)
+        if near or not has_few_variables(job.model, self.basis):
+            start = near or (settled(job.model, guess) if guess.multipliers is None else guess)
+            optimum = polish(job.model, self.basis, start, job.deadline, hasty=start.multipliers is None)
+            if optimum.solved:
+                self.judge(start, optimum)
+
     def consider_alone(self, guess: Guess, polished: bool = True) -> float:
         """On rank 0. Returns the best cost."""
-        job, optimum = self._job, None
-        if polished:
-            job.journal.note("polish", keep=False)
-            rough = guess.multipliers is None
-            optimum = polish(job.model, self.basis, settled(job.model, guess) if rough else guess, job.deadline)
-        tolerance = TOLERANCE if polished else UNPOLISHED_TOLERANCE
+        return self.judge(guess, self.polished(guess) if polished else None)
+
+    def judge(self, guess: Guess, optimum: Polished | None) -> float:
+        """A guess, with what the polish made of it if it was polished. On rank 0. Returns the best cost."""
+        job, tolerance = self._job, TOLERANCE if optimum else UNPOLISHED_TOLERANCE
         found = self._verify(optimum.guess if optimum else guess, tolerance)
         if optimum and not optimum.solved:
             self.failures.append(f"Ipopt ended with {optimum.status.replace('_', ' ').lower()}")
@@ -78,6 +100,17 @@ class Incumbent:
     def consider(self, guess: Guess, polished: bool = True) -> None:
         """Collective."""
         self.cost = self._job.ranks.from_first(lambda: self.consider_alone(guess, polished))
+
+    def consider_while_wanted(self, guesses: list[Guess], bound: float | None) -> int:
+        """Each in turn, until the gap is met. Returns how many that took. Collective: the ranks polish one each."""
+        ranks = self._job.ranks
+        for number, guess in enumerate(guesses):
+            if not self.wants_more(bound):
+                return number
+            if number % ranks.size == 0:
+                optima = ranks.collect([self.polished(each) for each in guesses[number + ranks.rank :][:1]])
+            self.cost = ranks.from_first(partial(self.judge, guess, optima[number % ranks.size][0]))
+        return len(guesses)
 
     def best_guess(self) -> Guess | None:
         if self.best is None:

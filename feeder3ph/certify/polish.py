@@ -36,12 +36,15 @@ def _excess(model: Model, guess: Guess) -> Reals:
 
 
 def with_limits_as_needed(
-    model: Model, guess: Guess, solve: Callable[[Indices, Guess], tuple[Polished, Reals | float]]
+    model: Model,
+    guess: Guess,
+    solve: Callable[[Indices, Guess], tuple[Polished, Reals | float]],
+    first: Mask | bool = False,
 ) -> Polished:
     """Call `solve` with more and more of the rows, until its point breaks none by more than the slack it returns."""
     program = model.program
     margin = by_row(program.kind, lambda limit: limit.polished_margin if model.follows_dispatch else np.inf, np.inf)
-    carried: Mask = (_excess(model, guess) > -margin) & (program.kind != Kind.SOURCE)
+    carried: Mask = ((_excess(model, guess) > -margin) | first) & (program.kind != Kind.SOURCE)
     while True:
         polished, allowed = solve(np.flatnonzero(carried), guess)
         excess = _excess(model, polished.guess) - allowed
@@ -76,7 +79,8 @@ def _warm_multipliers(
     return np.r_[on_rows, on_ties], np.r_[np.zeros(free), -(gradient + on_rows @ jacobian)[free:]]
 
 
-def polish(model: Model, basis: Basis, guess: Guess, deadline: Deadline) -> Polished:
+def polish(model: Model, basis: Basis, guess: Guess, deadline: Deadline, hasty: bool = False) -> Polished:
+    """`hasty` is for a cold start among many offers. It carries the limits at their ports, where most will bind."""
     program = model.program
 
     def solve(rows: Indices, guess: Guess) -> tuple[Polished, float]:
@@ -85,7 +89,7 @@ def polish(model: Model, basis: Basis, guess: Guess, deadline: Deadline) -> Poli
         start = basis.unknowns(model.state(guess.voltages, guess.variables), guess.variables)
         bounds = unit_bounds(smooth.size - len(guess.variables), smooth.size)
         limits = np.r_[program.low[rows], basis.tied_to], np.r_[program.high[rows], basis.tied_to]
-        ipopt, found = Ipopt(smooth, ties), None
+        ipopt, found = Ipopt(smooth, ties, hasty), None
         if guess.multipliers is not None:
             warm = _warm_multipliers(model, smooth, ties, start, guess.multipliers[rows])
             found = ipopt.solve(start, bounds, limits, deadline, warm)
@@ -93,4 +97,4 @@ def polish(model: Model, basis: Basis, guess: Guess, deadline: Deadline) -> Poli
             found = ipopt.solve(start, bounds, limits, deadline)
         return unpack(model, basis, rows, found), 0.0
 
-    return with_limits_as_needed(model, guess, solve)
+    return with_limits_as_needed(model, guess, solve, screening.at_offers(model) if hasty else False)

@@ -1,18 +1,27 @@
-"""From a method's outcome to the best verified point, and to the bound that the gap asks for."""
+"""From a method's outcome to the best verified point, and to the bound that the gap asks for.
 
+On a feeder the default method does only as much as the gap needs. It starts with a local solve, whose own multipliers
+often prove it. Then come the relaxation, convex iteration with further starts, and closing the gap.
+"""
+
+from dataclasses import replace
 from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
 
 from feeder3ph.certify import closing
+from feeder3ph.certify.curvature import Curvature, applies
 from feeder3ph.certify.incumbent import Incumbent
-from feeder3ph.formulation.guess import cold_starts
+from feeder3ph.formulation.guess import Guess, cold_starts
+from feeder3ph.methods.convex_iteration import recover
 from feeder3ph.methods.job import Earlier, Job, Outcome
-from feeder3ph.study.options import METHODS
+from feeder3ph.study.options import DEFAULT_METHOD, METHODS
 
 # Of a time limit, the method gets this share, which leaves the polish time to make a verified point of its work.
 METHOD_SHARE = 0.8
+# Further rounds of the curvature's proof cost little, so it aims at this share of the gap that is asked for.
+AIM = 0.01
 
 
 class Found(NamedTuple):
@@ -34,10 +43,47 @@ def _closed(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
     return outcome.warned("The time limit cut closing the gap short.") if stage.late() and not job.late() else outcome
 
 
+def starts_locally(job: Job, method: str) -> bool:
+    """A solver or a coupling that is asked for by name is always used."""
+    options = job.options
+    usual = (method, options.solver, options.coupling) == (DEFAULT_METHOD, "tree", "newton")
+    return usual and options.polish and applies(job.model)
+
+
+def _local_solve(job: Job, incumbent: Incumbent) -> tuple[float, float, Guess | None]:
+    """The cost, the bound that its own multipliers give, and the point. On rank 0."""
+    incumbent.attempt((job.earlier and job.earlier.optimum) or cold_starts(job.model)[0])
+    if (optimum := incumbent.best_guess()) is None:
+        return np.inf, -np.inf, None
+    enough = incumbent.cost - AIM * job.options.target_gap * abs(incumbent.cost)
+    return incumbent.cost, Curvature(job.model, job.geometry, optimum).bound(enough, job.deadline), optimum
+
+
+def _as_needed(job: Job, incumbent: Incumbent) -> Outcome:
+    """The default method, ended as soon as the gap is met. A local optimum has rank one exactly."""
+    if job.late():
+        return run_method(job, DEFAULT_METHOD)
+    incumbent.cost, bound, optimum = job.ranks.from_first(lambda: _local_solve(job, incumbent))
+    proved = Outcome([optimum] if optimum else [], bound if bound > -np.inf else None, 0.0 if optimum else None)
+    if proved.bound is not None:
+        job.note("curvature", bound=bound)
+    if not incumbent.wants_more(proved.bound):
+        return proved
+    outcome = job.relax()
+    if proved.bound is not None:
+        outcome = replace(outcome, bound=bound if outcome.bound is None else max(bound, outcome.bound))
+    if not incumbent.wants_more(outcome.bound):
+        return replace(outcome, guesses=proved.guesses, rank_ratio=proved.rank_ratio)
+    outcome = recover(job, outcome)
+    return outcome.warned(f"The time limit cut `{DEFAULT_METHOD}` short.") if job.late() else outcome
+
+
 def search(job: Job, method: str) -> Found:
     """Collective."""
-    options, incumbent, earlier = job.options, Incumbent(job), None
-    outcome = run_method(job.until(job.deadline.share(METHOD_SHARE if options.polish else 1.0)), method)
+    options, quick, earlier = job.options, starts_locally(job, method), None
+    incumbent = Incumbent(job, quick)
+    stage = job.until(job.deadline.share(METHOD_SHARE if options.polish else 1.0))
+    outcome = _as_needed(stage, incumbent) if quick else run_method(stage, method)
     if outcome.bound == np.inf:
         return Found(outcome, incumbent)
     if not options.polish and METHODS[method].relaxes:
@@ -48,15 +94,15 @@ def search(job: Job, method: str) -> Found:
         return Found(outcome, incumbent)
     # Further starts are tried only while they could still matter.
     middle, idle = cold_starts(job.model)
-    untried = [*outcome.guesses, middle]
-    while untried and incumbent.wants_more(outcome.bound):
-        incumbent.consider(untried.pop(0))
-    direct = len(untried) == len(outcome.guesses)
+    starts, first = [*outcome.guesses, middle], incumbent.cost
+    tried = incumbent.consider_while_wanted(starts[:1] if first < np.inf else starts, outcome.bound)
+    if incumbent.cost < first < np.inf:  # two starts have led to different optima, so there may be more
+        tried += incumbent.consider_while_wanted(starts[1:], outcome.bound)
     if incumbent.cost == np.inf:
         incumbent.consider(idle)
-    if outcome.root is not None and job.ranks.size == 1:
-        optimum = incumbent.best.optimum if incumbent.best and direct else None
-        earlier = Earlier(outcome.root, outcome.root.variables(), optimum.guess if optimum else None)
+    if job.ranks.size == 1:
+        optimum, root = incumbent.best.optimum if incumbent.best and tried <= 1 else None, outcome.root
+        earlier = Earlier(optimum.guess if optimum else None, root, root.variables() if root else None)
     if outcome.root is not None and incumbent.wants_more(outcome.bound):
         outcome = _closed(job, outcome, incumbent)
     return Found(outcome, incumbent, earlier)

@@ -18,6 +18,7 @@ from feeder3ph.solvers.blocks import Request
 from feeder3ph.solvers.tree import SMALLEST_OBJECTIVE
 from feeder3ph.support.arrays import Reals
 from feeder3ph.support.deadline import Deadline
+from feeder3ph.support.ranks import Ranks
 
 # A probe aims to leave this much of the distance from the point to the range's end. At a gauge, whose first range
 # is far too wide, it aims for no more than this many standard deviations of the invented current.
@@ -64,8 +65,11 @@ class Survey:
 
     @classmethod
     def of(cls, point: Point) -> "Survey":
+        """A point that was solved without gauges is surveyed with them, and they hold none of its gap."""
         relaxation = point.relaxation
         model, box = relaxation.model, relaxation.enclosure.box
+        if box.gauged is None:
+            box = relaxation.geometry.discs.enclose(model, box.with_gauges(model)).box
         draws, gauges, (lower, upper) = model.draws, model.gauges, box.ranges
         kinds = [np.r_[getattr(draws, name), getattr(gauges, name)] for name in ("power", "current", "squared")]
         found = relaxation.lifter.products(point.solution.x, np.concatenate(kinds))[np.array(kinds)]
@@ -135,21 +139,37 @@ class Prober:
         self._success_rate: Reals = np.ones(1)
 
     def tighten(
-        self, point: Point, survey: Survey, ranges: Reals, target: float, allowance: float, deadline: Deadline
+        self,
+        point: Point,
+        survey: Survey,
+        ranges: Reals,
+        target: float,
+        allowance: float,
+        deadline: Deadline,
+        team: Ranks,
     ) -> int:
-        """Narrow `ranges` in place, within an `allowance` of solver steps. Returns the steps taken."""
+        """Narrow `ranges` in place, within an `allowance` of solver steps. Returns the steps taken.
+
+        The ranks of a `team` each have the whole `point`, and share out the probes.
+        """
         self._success_rate = np.minimum(np.broadcast_to(self._success_rate, ranges.shape) * RECOVERY, 1)
         distance = np.maximum([survey.value - ranges[0], ranges[1] - survey.value], 0)
         far = np.minimum(distance / (WORTHWHILE * (ranges[1] - ranges[0]) + TINY), 1)
         promise = survey.priority * self._success_rate * far
         reach, steps = np.minimum(AIM * distance, DEVIATIONS * survey.deviation), 0
         promise[reach < SHORTEST_REACH] = 0
-        for chosen in np.argsort(-promise.ravel(), kind="stable")[:PROBES_PER_ROUND].tolist():
-            end = side, which = divmod(chosen, ranges.shape[1])
-            if not promise[end] > 0 or steps >= allowance:
+        best = np.argsort(-promise.ravel(), kind="stable")[:PROBES_PER_ROUND].tolist()
+        ends, mine = [divmod(each, ranges.shape[1]) for each in best if promise.flat[each] > 0], {}
+        for side, which in ends[team.rank :: team.size]:
+            if steps < allowance and point.usable and point.solution.bound < target:
+                mine[side, which] = _probe(point, which, (2 * side - 1) * reach[side, which], target, deadline)
+                steps += mine[side, which][1]
+        probed, steps = dict(pair for part in team.collect(mine) for pair in part.items()), 0
+        for end in filter(probed.__contains__, ends):
+            if steps >= allowance:  # so that any number of ranks gets as far as one
                 break
+            (side, which), (found, taken) = end, probed[end]
             outward = 2 * side - 1
-            found, taken = _probe(point, which, outward * reach[end], target, deadline)
             gain = max(outward * (ranges[end] - found), 0.0)
             ranges[end] -= outward * min(gain, ranges[1, which] - ranges[0, which])
             self._success_rate[end] = np.clip(gain / (FULL_SUCCESS * distance[end]), LEAST_SUCCESS_RATE, 1)

@@ -102,12 +102,17 @@ def iterate(job: Job, root: Point) -> Point:
 
 
 def run(job: Job) -> Outcome:
-    relaxed = job.relax()
+    return recover(job, job.relax())
+
+
+def recover(job: Job, relaxed: Outcome) -> Outcome:
+    """The outcome of the plain relaxation, with a rank-one point put first."""
     if relaxed.root is None or job.late():
         return relaxed
     # Where the relaxation has not moved since the last case, the passes would only lead to the same point again.
     own, earlier = relaxed.guesses[0], job.earlier
-    if earlier and earlier.optimum and np.allclose(own.variables, earlier.variables, rtol=0, atol=UNMOVED):
+    moved = np.inf if earlier is None or earlier.variables is None else abs(own.variables - earlier.variables)
+    if earlier and earlier.optimum and np.all(moved <= UNMOVED):
         return replace(relaxed, guesses=[earlier.optimum._replace(multipliers=own.multipliers), own])
     point, warnings = iterate(job, relaxed.root), []
     if point is relaxed.root and point.rank_ratio > FOR_POLISH[0] and not job.late():

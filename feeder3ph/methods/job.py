@@ -44,9 +44,9 @@ class Outcome:
 class Earlier(NamedTuple):
     """What a like case, solved just before, leaves to start from."""
 
-    root: Point
-    variables: Reals  # at the root
-    optimum: Guess | None  # its polished point, if that came straight from the method
+    optimum: Guess | None  # its polished point, if that came straight from the method or needed none
+    root: Point | None = None  # if it needed the relaxation
+    variables: Reals | None = None  # at the root
 
 
 class Judge(Protocol):
@@ -80,7 +80,7 @@ class Job:
     @property
     def relaxation(self) -> Relaxation:
         if not self._built:
-            like = self.earlier and self.earlier.root.relaxation
+            like = self.earlier.root.relaxation if self.earlier and self.earlier.root else None
             self._built.append(
                 like.for_model(self.model) if like else Relaxation(self.model, self.geometry, self.solver)
             )
@@ -114,7 +114,7 @@ class Job:
         relaxation = self.relaxation
         if relaxation.enclosure.empty:
             return Outcome(bound=float("inf"))
-        start = self.earlier.root.solution if self.earlier else None
+        start = self.earlier.root.solution if self.earlier and self.earlier.root else None
         root = relaxation.solve(
             self.request("interior point", keep=True, tolerance=BOUND_TOLERANCE, start=start, distance=NEXT_CASE)
         )

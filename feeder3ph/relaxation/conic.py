@@ -28,6 +28,11 @@ def _first_entry(matrix: Sparse, labels: Indices) -> Indices:
     return found
 
 
+def metered_rounding(program: Program) -> float:
+    """Behind a very stiff source the metered power is a difference of large numbers. A bound is charged this for it."""
+    return float(ROUNDING * abs(program.objective) @ (abs(program.left).sum(axis=1) * abs(program.right).sum(axis=1)))
+
+
 class ConicRows:
     """A program's rows as equations, Re(on_products @ s) + on_cones @ (the small cones) = rhs, each of norm near 1."""
 
@@ -98,9 +103,9 @@ class ConicRows:
         self.cost = np.zeros(len(self.column_area))
         self.cost[self.variables] = (program.linear + 2 * at_lower @ program.squares) * self.width
         self.cost[cones] = span**2
-        # Behind a very stiff source the metered power is a difference of large numbers: charge its rounding.
-        rounding = ROUNDING * abs(program.objective) @ (abs(program.left).sum(axis=1) * abs(program.right).sum(axis=1))
-        self.offset = float(program.offset + program.linear @ self.lower + at_lower @ at_lower - rounding)
+        self.offset = float(
+            program.offset + program.linear @ self.lower + at_lower @ at_lower - metered_rounding(program)
+        )
 
     def multipliers(self, y: Reals) -> Reals:
         """Those of the program's rows. A circle's two make up one, for |c|² ≤ r²."""

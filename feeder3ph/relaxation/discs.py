@@ -36,6 +36,8 @@ class Enclosure:
     trace: Reals  # for each area, a bound on |z|²
     centre: Complexes
     radius: Reals
+    # On a feeder, the centres and the radii of each product's left and right form: (2, products) each.
+    factors: tuple[Complexes, Reals] | None = None
 
     @property
     def empty(self) -> bool:
@@ -120,4 +122,5 @@ class Discs:
             gauged = np.array(
                 [np.maximum(gauged[0], middle - product_radius[at]), np.minimum(gauged[1], middle + product_radius[at])]
             )
-        return Enclosure(box._replace(low=low, high=high, gauged=gauged), trace, centre, product_radius)
+        factors = np.array([left, right]), np.array([left_radius, right_radius])
+        return Enclosure(box._replace(low=low, high=high, gauged=gauged), trace, centre, product_radius, factors)

@@ -56,6 +56,11 @@ class Geometry:
         return self.coordinates.basis(model, self.left, self.right)
 
     @cached_property
+    def alone(self) -> "Geometry":
+        """The same, for a rank that works on all areas by itself."""
+        return self if self.ranks.size == 1 else Geometry(self._model, self.layout, Ranks(), self.coordinates)
+
+    @cached_property
     def discs(self) -> Discs:
         return Discs(self._model, self.coordinates, self.left, self.right)
 

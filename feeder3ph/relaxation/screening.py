@@ -61,17 +61,23 @@ def closeness(program: Program, values: Reals) -> Reals:
     return np.maximum(excess(program, values) + near[:, None], 0)
 
 
+def at_offers(model: Model) -> Mask:
+    """The rows that limit the voltage at a port with an offer."""
+    program, draws = model.program, model.draws
+    offered = draws.squared[np.diff(draws.supply.indptr) > 0]
+    return (program.kind == kind_named("voltage")) & np.isin(program.subject, offered)
+
+
 def first_choice(model: Model, possible: Mask, neighbourhood: Indices) -> Mask:
     """The sides to start with. The cuts already hold the voltage at every port without an offer within its limits,
     so a feeder carries those at the offers, and those that are close in the file's own solution."""
-    program, draws = model.program, model.draws
+    program = model.program
     if not model.follows_dispatch:
         return possible
     idle = np.zeros(len(program.linear))
     values = program.row_values(program.products(model.state(model.network.voltages, idle)), idle)
     of_voltage, margins = program.kind == kind_named("voltage"), _margins(program)[:, None]
-    offered = of_voltage & np.isin(program.subject, draws.squared[np.diff(draws.supply.indptr) > 0])
-    certain = offered[:, None] | np.isinf(margins)
+    certain = at_offers(model)[:, None] | np.isinf(margins)
     # Wherever the offers take the voltages, those that are now the most extreme reach their limits first.
     beyond, voltage = excess(program, values), of_voltage[:, None] & possible
     extreme = np.where(voltage, beyond - beyond.max(axis=0, where=voltage, initial=-1.0), -np.inf)

@@ -43,6 +43,13 @@ NEAR = (
     | {"warm_start_mult_bound_push": 1e-7}
 )
 FAR = {"mu_init": 1e-2}
+# Half the time on a feeder's well-scaled coordinates, for a solve that may fail without harm.
+HASTY = {
+    "max_iter": 70,
+    "mu_strategy": "adaptive",
+    "mu_init": 1e-4,
+    "bound_mult_init_method": "mu-based",
+} | dict.fromkeys(("mumps_pivot_order", "mumps_permuting_scaling", "mumps_scaling", "min_refinement_steps"), 0)
 SOLVED = "Solve_Succeeded", "Solved_To_Acceptable_Level"
 
 
@@ -56,6 +63,27 @@ def _load_on_one_thread() -> None:
 
 
 _load_on_one_thread()
+
+
+def dense_quadratic(**given: Reals) -> tuple[Reals, Reals] | None:
+    """DAQP, from the same wheel: x·h·x / 2 + g·x with a x ≤ uba and lbx ≤ x ≤ ubx, for a positive definite h.
+    Returns x and the rows' multipliers, or None if it finds none."""
+    shapes = {name: casadi.Sparsity.dense(*given[name].shape) for name in ("h", "a")}
+    settings = {"error_on_fail": False, "daqp": {"primal_tol": 1e-9}}
+    solver = casadi.conic("step", "daqp", shapes, settings)
+    buffer, run = solver.buffer()  # raw buffers, since converting a matrix takes longer than solving with it
+    given["lba"], x, on_rows = (
+        np.full(len(given["uba"]), -np.inf),
+        np.zeros(len(given["g"])),
+        np.zeros(len(given["uba"])),
+    )
+    flat = {name: np.array(values, float).ravel("F") for name, values in given.items()}
+    for name, values in flat.items():
+        buffer.set_arg(solver.index_in(name), memoryview(values))
+    for name, values in ("x", x), ("lam_a", on_rows):
+        buffer.set_res(solver.index_out(name), memoryview(values))
+    run()
+    return (x, on_rows) if buffer.stats()["success"] and np.isfinite(x).all() else None
 
 
 class Functions(Protocol):
@@ -146,7 +174,7 @@ class _Callback(casadi.Callback):
 class Ipopt:
     """Minimises `functions.cost` with its rows, and then the linear `ties`, held between limits."""
 
-    def __init__(self, functions: Functions, ties: Sparse) -> None:
+    def __init__(self, functions: Functions, ties: Sparse, hasty: bool = False) -> None:
         slopes, curvature = functions.patterns()
         jacobian, hessian = _Pattern(sp.vstack([slopes, ties])), _Pattern(sp.triu(curvature))
         count, dense = slopes.shape[0], casadi.Sparsity.dense
@@ -180,7 +208,7 @@ class Ipopt:
             "hess_lag": wrap("hess_lag", [x, p, one, g], [hessian.sparsity], lagrangian),
             "iteration_callback": wrap("stop", [x, one, g, x, g, p], [one], lambda *_: (self._stop,)),
         }
-        self._size = functions.size
+        self._size, self._options = functions.size, HASTY if hasty else {}
         self._solvers: dict[bool, Any] = {}
 
     def _stop(self) -> bool:
@@ -200,7 +228,7 @@ class Ipopt:
             symbols = casadi.MX.sym("x", self._size)
             cost, rows = self._values(symbols)
             quiet = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
-            options = self._callbacks | quiet | {"ipopt": OPTIONS | (NEAR if near else FAR)}
+            options = self._callbacks | quiet | {"ipopt": OPTIONS | (NEAR if near else FAR) | self._options}
             self._solvers[near] = casadi.nlpsol("opf", "ipopt", {"x": symbols, "f": cost, "g": rows}, options)
         solver = self._solvers[near]
         given = {"x0": start, "lbx": bounds[0], "ubx": bounds[1], "lbg": limits[0], "ubg": limits[1]}

@@ -9,6 +9,7 @@ from small_feeders import PLAIN, stock, write
 
 import feeder3ph
 from feeder3ph import Der, Grid, Limits, Study, pipeline
+from feeder3ph.certify import closing
 from feeder3ph.certify.polish import polish
 from feeder3ph.certify.verify import operate
 from feeder3ph.formulation.forms import formulate
@@ -43,7 +44,7 @@ def test_the_bound_is_never_above_a_feasible_cost(tmp_path, seed):
 
 
 @pytest.mark.parametrize("seed", [0, 2, 5, 7])
-def test_closing_the_gap_keeps_the_bound_valid(tmp_path, seed):
+def test_closing_the_gap_keeps_the_bound_valid(tmp_path, relaxed_first, seed):
     study = random_study(tmp_path, seed, signs=(-1,), kw=500)
     first, closed = feeder3ph.solve(study, **AS_FOUND), feeder3ph.solve(study, gap=1e-4, time_limit=60)
     assert first.gap > 1e-4 >= closed.gap and closed.status == "optimal"
@@ -54,7 +55,7 @@ def test_closing_the_gap_keeps_the_bound_valid(tmp_path, seed):
 
 @pytest.mark.parametrize("kva", [820, 2000])
 @pytest.mark.parametrize("law", ["model=5", "model=4 cvrwatts=0.8 cvrvars=3"])
-def test_a_gap_that_lies_in_a_loads_envelope_is_closed_in_a_few_rounds(tmp_path, law, kva):
+def test_a_gap_that_lies_in_a_loads_envelope_is_closed_in_a_few_rounds(tmp_path, relaxed_first, law, kva):
     feeder = write(tmp_path, f"New Load.far bus1=b kv=12.47 kw=2400 kvar=900 {law}")
     der = Der(name="dg", bus="a", p_max_kw=1500, q_max_kvar=1500, price=0.05)
     limits = Limits(vmin=0.8, vmax=1.2, kva={"line.second": kva})
@@ -223,3 +224,31 @@ def test_every_structure_of_network_is_bounded_and_confirmed(tmp_path, name):
     result = feeder3ph.solve(study)
     assert result.status == "optimal" and result.replay_error_pu < 1e-6
     assert result.lower_bound <= min(feasible_costs(study, 0)) + 1e-6
+
+
+@pytest.mark.parametrize("name", ["ieee4", "ieee13", "ieee123"])
+def test_a_local_optimum_that_proves_itself_needs_no_relaxation(name):
+    result, relaxed = feeder3ph.solve(name), feeder3ph.solve(name, method="relaxation")
+    assert "interior point" not in set(result.history.stage) and result.gap < 1e-6
+    assert relaxed.lower_bound <= result.cost and result.lower_bound <= relaxed.cost
+    assert result.cost == pytest.approx(relaxed.cost, rel=1e-7)
+
+
+def test_a_search_whose_bound_stands_still_stops_and_names_what_holds_it(tmp_path, relaxed_first, monkeypatch):
+    study = random_study(tmp_path, 0, signs=(-1,), kw=500)
+    monkeypatch.setattr(closing, "DEFAULT_STEPS", 50)
+    monkeypatch.setattr(
+        closing.Search, "_push", lambda self, bound, box, *_: self.open.append(closing.Node(bound, 0, box))
+    )
+    result = feeder3ph.solve(study, gap=1e-5)
+    (said,) = (each for each in result.warnings if each.startswith(closing.STUCK))
+    assert result.status == "feasible" and result.lower_bound < result.cost
+    assert any(f"DER {der.name} (" in said for der in study.der)
+
+
+def test_a_gap_that_many_ranges_share_is_explained_at_once(tmp_path, relaxed_first, monkeypatch):
+    monkeypatch.setattr(closing, "SPREAD_EFFORTS", 0)
+    monkeypatch.setattr(closing, "SHRUNK", 0)
+    result = feeder3ph.solve(random_study(tmp_path, 0, signs=(-1,), kw=500))
+    assert result.status == "feasible" and "closing the gap" not in set(result.history.stage)
+    assert any("too many ranges" in each and "Most of the gap is" in each for each in result.warnings)

@@ -1,26 +1,34 @@
 """What the search must keep true. It is started from a poor point, so that better ones are there to be lost."""
 
+from dataclasses import replace
+from itertools import islice
+
 import numpy as np
 import pytest
-from models import build, smallest_areas
+from models import build, smallest_areas, states
 from random_studies import congested_study, random_study
+from scipy.linalg import eigh, null_space
 
 import feeder3ph
 from feeder3ph.certify import closing
+from feeder3ph.certify.curvature import Curvature
 from feeder3ph.certify.incumbent import WITHHELD, Incumbent
 from feeder3ph.certify.polish import polish
 from feeder3ph.certify.verify import operate
-from feeder3ph.formulation.guess import Guess
+from feeder3ph.formulation.guess import Guess, cold_starts
 from feeder3ph.formulation.program import Kind
 from feeder3ph.formulation.smooth import Basis
 from feeder3ph.methods.job import Job
+from feeder3ph.relaxation.box import Box
 from feeder3ph.relaxation.cuts import convexify
+from feeder3ph.relaxation.expansion import Expansion, Multipliers
 from feeder3ph.relaxation.relaxed import Relaxation
 from feeder3ph.solvers.blocks import BlockProblem, Request
 from feeder3ph.solvers.tree import TreeSolver
 from feeder3ph.study.options import Options
 from feeder3ph.support.deadline import Deadline
 from feeder3ph.support.progress import Journal
+from feeder3ph.support.sparse import widened
 from partition.greedy import solver_work
 
 ROUNDING = 1e-7  # covers the samples' own excess over the limits
@@ -39,6 +47,7 @@ def feasible_points(model, seed, count=40):
     for k, step in enumerate(np.r_[0, np.geomspace(1e-3, 1, count)]):
         moved = rng.random(size) < (1 if k % 2 else 0.2)
         variables = best.variables + step * moved * (rng.random(size).round() - best.variables)
+        variables = model.offers.variables(model.offers.power(variables))  # the cheapest that give this power
         operation = operate(model, model.offers.power(variables), best.voltages)
         if operation.excess <= 1e-8:
             points.append((operation.cost / model.unit, variables, model.state(operation.voltages, variables)))
@@ -140,5 +149,99 @@ def test_a_false_bound_at_a_node_is_withheld(tmp_path, monkeypatch):
 def test_a_false_first_bound_is_withheld(monkeypatch):
     bound = BlockProblem.bound
     monkeypatch.setattr(BlockProblem, "bound", lambda problem, y: bound(problem, y) + 0.01)
-    result = feeder3ph.solve("ieee13")
+    result = feeder3ph.solve("ieee13", method="relaxation")
     assert (result.status, result.lower_bound) == ("feasible", None) and WITHHELD in result.warnings
+
+
+def at_a_voltage_limit(folder, seed):
+    """Free power, with an upper limit between what no export and all of it would give."""
+    study = random_study(folder, seed, kw=500)
+    study = replace(study, der=[replace(der, price=0.0) for der in study.der])
+    model, _ = build(study)
+    count = len(model.case.voltage_limits.names)
+    highest = [model.program.products(state)[:count].real.max() ** 0.5 for _, state in states(model, Box.of(model), 8)]
+    return replace(study, limits=replace(study.limits, vmax=float(np.median(highest)) + 1e-4))
+
+
+def deviation(expansion, variables, state):
+    """A point as the expansion's unknowns."""
+    model, program = expansion.model, expansion.model.program
+    basis = expansion.geometry.basis(model)
+    z, at = basis.split(expansion.unknowns)
+    rows = [
+        (program.on_products @ program.products(x) + program.on_variables @ y + program.constant)[expansion.rows]
+        for x, y in [(state, variables), (basis.to_state @ z, at)]
+    ]
+    turn = np.where(program.circle[expansion.rows], 2 * rows[1].conj(), 1)
+    return np.r_[basis.unknowns(state, variables) - expansion.unknowns, (turn * (rows[0] - rows[1])).real]
+
+
+def assert_within(expansion, region, change):
+    groups, forms = expansion.groups, expansion.forms @ change
+    assert (abs(forms) <= region.radius + ROUNDING).all(), "beyond a radius"
+    moves, size = forms[groups.change].real, abs(abs(expansion.voltage) + forms[groups.voltage])
+    assert ((region.ends[0] - ROUNDING <= moves) & (moves <= region.ends[1] + ROUNDING)).all(), "beyond an end"
+    assert ((region.low - ROUNDING <= size) & (size <= region.high + ROUNDING)).all(), "beyond a voltage's range"
+
+
+def optimum_of(model, geometry):
+    return polish(model, geometry.basis(model), cold_starts(model)[0], Deadline()).guess
+
+
+STUDIES = [(hard_study, 0), (hard_study, 1), (hard_study, 2), (at_a_voltage_limit, 1), (at_a_voltage_limit, 4)]
+
+
+@pytest.mark.parametrize("make, seed", STUDIES)
+def test_no_feasible_point_costs_less_than_its_expansion(tmp_path, make, seed):
+    """Each kind of inequality alone, in the narrowest region that holds the point, where it has least to spare."""
+    model, geometry = build(make(tmp_path, seed))
+    expansion, box = Expansion(model, geometry, optimum_of(model, geometry)), Box.of(model)
+    enclosure, groups = geometry.discs.enclose(model, box), expansion.groups
+    none = Multipliers(*(np.zeros(len(each)) for each in (groups.change, groups.current, groups.balance, groups.row)))
+    assert len(expansion.rows) or (make, seed % 2) == (hard_study, 0)
+    for cost, variables, state in feasible_points(model, seed, 24):
+        change = deviation(expansion, variables, state)
+        forms, whole = expansion.forms @ change, expansion.region(enclosure.box, enclosure)
+        narrowest = expansion.narrowed(whole, abs(forms) ** 2, forms.real**2)
+        for region in expansion.region(box), whole, narrowest:
+            assert_within(expansion, region, change)
+        for heavy in none, *(none._replace(**{name: part + 1e3}) for name, part in none._asdict().items()):
+            form = change @ expansion.curvature @ change + expansion.weights(narrowest, heavy) @ abs(forms) ** 2
+            least = expansion.bound(narrowest, heavy) + form
+            if heavy is none:  # with the slopes' own terms, it is all but an identity
+                least += (expansion.slope * (forms[groups.change].real - narrowest.ends)).max(axis=0).sum()
+            assert least <= cost + ROUNDING
+
+
+@pytest.mark.parametrize("make, seed", STUDIES)
+def test_the_curvature_at_a_poor_point_loses_no_better_one(tmp_path, make, seed):
+    model, geometry = build(make(tmp_path, seed))
+    points, multipliers = feasible_points(model, seed), optimum_of(model, geometry).multipliers
+    for poor_cost, poor, voltages in points[0], points[4], points[len(points) // 2]:
+        curvature = Curvature(model, geometry, Guess(poor, voltages[: model.network.size], multipliers))
+        for bound, region in islice(curvature.rounds(Deadline()), 4):
+            assert bound <= points[0][0] + ROUNDING
+            for _, variables, state in (point for point in points if point[0] <= poor_cost):
+                assert_within(curvature.expansion, region, deviation(curvature.expansion, variables, state))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_tree_agrees_with_the_dense_form(tmp_path, seed):
+    model, geometry = build(hard_study(tmp_path, seed))
+    expansion = Expansion(model, geometry, optimum_of(model, geometry))
+    ties, tree = geometry.basis(model).ties, expansion.tree()
+    free = null_space(widened(ties, (ties.shape[0], len(expansion.area))).toarray())
+    forms, fixed = expansion.forms @ free, free.T @ expansion.curvature @ free
+    weights = np.random.default_rng(seed).random(len(forms))
+    added = (forms.conj().T @ (weights[:, None] * forms)).real
+    weights[expansion.groups.current] += (lift := 100.0)
+    on_currents = (forms[expansion.groups.current].conj().T @ forms[expansion.groups.current]).real
+    inverse = np.linalg.inv(dense := fixed + added + lift * on_currents)
+    parts = np.stack([forms.real, forms.imag], axis=1)
+    covariance, extents = parts @ inverse @ parts.mT, tree.extents(tree.factor(weights))
+    assert extents.real == pytest.approx(covariance[:, 0, 0], rel=1e-6, abs=1e-12)
+    assert extents.modulus == pytest.approx(np.linalg.eigvalsh(covariance)[:, 1], rel=1e-6, abs=1e-12)
+    edge = 1 / eigh(on_currents, dense, eigvals_only=True)[-1]
+    for share, definite in (1 - 1e-6, True), (1 + 1e-6, False):
+        lowered = weights - share * edge * np.isin(np.arange(len(weights)), expansion.groups.current)
+        assert (tree.factor(lowered) is not None) == definite

@@ -39,7 +39,7 @@ def run(capsys):
 def test_a_solve_shows_progress_and_then_its_summary(run):
     code, out, err = run("solve", "ieee13")
     assert code == 0 and out.startswith("OPTIMAL") and "2,314.7" in out
-    assert "interior point" in err and "best cost 2314.7" in err and "\r" not in err
+    assert "curvature" in err and "best cost 2314.7" in err and "\r" not in err
 
 
 def test_json_is_alone_on_standard_output_and_is_what_was_saved(run, tmp_path, monkeypatch):

@@ -29,7 +29,7 @@ def sabotage(self, stage, *arguments, **keywords):
     note(self, stage, *arguments, **keywords)
 
 Journal.note = sabotage
-sys.exit(cli.main(["solve", "ieee13", "--quiet", "--out", "out"]))
+sys.exit(cli.main(["solve", "ieee13", "--method", "relaxation", "--quiet", "--out", "out"]))
 """
 EACH_CODE = "import sys; from feeder3ph.cli import main; c = main(); sys.stderr.write(f'<{c}>'); sys.exit(c)"
 

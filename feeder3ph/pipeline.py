@@ -36,7 +36,6 @@ from feeder3ph.support.ranks import Ranks
 from partition import greedy
 
 Tables = dict[str, Table]
-COSTS: dict[str, greedy.Cost] = {"work": greedy.solver_work, "nonzeros": greedy.nonzeros}
 # A relaxation that would need more memory than this, on one rank, is not started.
 MEMORY_LIMIT_BYTES = 4e9
 
@@ -117,7 +116,7 @@ class Pipeline:
         elif not METHODS[self.options.method].relaxes:
             layout = lay_out(model, greedy.block_entries)
         else:
-            layout = lay_out(model, COSTS[self.options.partition])
+            layout = lay_out(model, greedy.COSTS[self.options.partition])
             if layout.memory_bytes() > MEMORY_LIMIT_BYTES * self.ranks.size and METHODS[self.options.method].blocks:
                 self._too_dense = (
                     f"The network is too densely meshed to bound: its blocks, of order up to "
@@ -189,7 +188,9 @@ class Pipeline:
             solver=self.options.solver,
             admm=outcome.admm,
             warnings=(*notes, *case.warnings, *case.network.warnings),
-            _tables=found | tables.map_tables(case.network) | {"history": table("history", job.journal.history)},
+            _tables=found
+            | tables.map_tables(case.network, job.geometry.layout.node_area)
+            | {"history": table("history", job.journal.history)},
             _feeder_scripts=self.feeder.scripts if self.feeder else frozenset(),
             **verdict.fields,
         )

@@ -16,8 +16,7 @@ import feeder3ph
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "feeders" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FIRST = "README.md", "getting-started.md"
-# Their examples are run, and their output checked, by the tests of the architecture and of sweeps.
-ELSEWHERE = "architecture.md", "sweeps.md", "market.md"
+ELSEWHERE = ("architecture.md",)  # its examples are modules, which the tests of the architecture register
 # `make` is what runs these tests. The scripts are run below, and with the tests of `lowrank`.
 NOT_HERE = "make", "python scripts/"
 
@@ -51,6 +50,7 @@ def run(command, folder):
 )
 def test_the_examples_run(tmp_path, page):
     shutil.move(write(tmp_path), tmp_path / "Master.dss")
+    shutil.copytree(ROOT / "scripts" / "examples", tmp_path / "scripts" / "examples")
     for command in examples(page):
         run(command, tmp_path)
 

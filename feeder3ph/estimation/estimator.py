@@ -19,7 +19,7 @@ from feeder3ph.estimation.tables import estimate_tables
 from feeder3ph.io.opendss.records import some
 from feeder3ph.methods.job import Job
 from feeder3ph.methods.smooth_rank.descent import Descent
-from feeder3ph.pipeline import COSTS, MEMORY_LIMIT_BYTES, solver_named
+from feeder3ph.pipeline import MEMORY_LIMIT_BYTES, solver_named
 from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.report.wording import counted, figure, percent
 from feeder3ph.result import Estimate
@@ -29,6 +29,7 @@ from feeder3ph.study.options import Options
 from feeder3ph.support.arrays import Complexes, Mask
 from feeder3ph.support.progress import Journal
 from feeder3ph.support.ranks import Ranks
+from partition.greedy import COSTS
 
 # The relaxation is seldom tight, so further digits of it are worth little.
 BOUND_TOLERANCE = 1e-5

@@ -18,7 +18,6 @@ from feeder3ph.horizon.steps import Steps
 from feeder3ph.horizon.verdict import Finding
 from feeder3ph.io.day import Day
 from feeder3ph.io.opendss import Feeder
-from feeder3ph.pipeline import COSTS
 from feeder3ph.result import Result, Schedule
 from feeder3ph.results.record import table
 from feeder3ph.results.tables import map_tables
@@ -26,6 +25,7 @@ from feeder3ph.study.options import METHODS, Options, refuse_for_controls
 from feeder3ph.support.deadline import Deadline
 from feeder3ph.support.progress import Journal
 from feeder3ph.support.ranks import Ranks
+from partition.greedy import COSTS
 
 # Of a time limit, what the bound may use. The rest is for the verification, and with `online` for that plan.
 BOUND_SHARE, ONLINE_BOUND_SHARE = 0.9, 0.5

@@ -103,11 +103,12 @@ def controls(result: Record) -> Listing:
         is_bank = row["element"].startswith(("capacitor.", "shunt."))
         return "" if row[key] is None else f"{figure(row[key])} kvar" if is_bank else f"{fixed(row[key], 5)} pu"
 
-    body = [
-        [shortened(row["element"]), "settled" if row["mode"] == "settled" else str(row["position_before"])]
-        + [str(row["position"]), setting(row, "setting_before"), setting(row, "setting")]
-        for row in sorted(result._rows("controls"), key=lambda row: row["setting"] == row["setting_before"])
-    ]
+    def cells(row: Row) -> list[str]:
+        positions = "settled" if row["mode"] == "settled" else str(row["position_before"]), str(row["position"])
+        return [shortened(row["element"]), *positions, setting(row, "setting_before"), setting(row, "setting")]
+
+    rows = sorted(result._rows("controls"), key=lambda row: row["setting"] == row["setting_before"])
+    body = [cells(row) for row in rows]
     return Listing(("element", "before", "after", "setting before", "setting after"), body)
 
 

@@ -18,11 +18,11 @@ from feeder3ph.horizon.planning import begin, optimise
 from feeder3ph.horizon.step import Frame
 from feeder3ph.horizon.steps import Steps
 from feeder3ph.io.inputs import load
-from feeder3ph.pipeline import COSTS
 from feeder3ph.study.options import Options
 from feeder3ph.support.deadline import Deadline
 from feeder3ph.support.progress import Journal
 from feeder3ph.support.ranks import Ranks
+from partition.greedy import COSTS
 
 
 def seeds(quick, count):

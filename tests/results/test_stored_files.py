@@ -35,3 +35,8 @@ def test_a_stored_sweep_resumes_without_solving_again(tmp_path, monkeypatch, fol
     sweep = feeder3ph.sweep("ieee4", scenarios, out=tmp_path)
     assert list(sweep.status) == ["optimal"] * 2 and sweep.cost[0] == pytest.approx(3274.3728)
     assert len(sweep.prices) == 24 and len(sweep.dispatch) == 6
+
+
+@holding("study.toml")
+def test_a_stored_study_gives_its_stored_result(folder):
+    assert feeder3ph.solve(folder / "study.toml").cost == pytest.approx(feeder3ph.load_result(folder).cost, rel=1e-3)

@@ -78,7 +78,7 @@ def solve(study: Source, *, comm: Any = None, progress: Listener | None = None, 
 
 def estimate(
     feeder: Source,
-    meters: Place,
+    meters: Any,
     *,
     forecasts: bool = True,
     threshold: float | None = None,
@@ -86,13 +86,13 @@ def estimate(
     progress: Listener | None = None,
     **options: Any,
 ) -> Estimate:
-    """The state that best fits the readings in the CSV file `meters`. `feeder` is anything that `solve` takes.
+    """The state that best fits the readings in `meters`, a CSV file or a frame. `feeder` is as for `solve`.
 
     Readings whose normalised residual is above `threshold` are rejected. Without `forecasts`, no load is taken from
     the feeder's file. The other keywords are `method`, `solver`, `gap`, `time_limit` and `partition`.
     """
     if meters is None:
-        raise InputError("meters: give the path of a CSV file")
+        raise InputError("meters: give the path of a CSV file or a pandas frame")
     settings, shared = metering.EstimateSettings(forecasts, threshold), metering.ESTIMATE_OPTIONS
     return _meter("estimate", feeder, meters, settings, metering.shared_options(options, shared), comm, progress)
 
@@ -103,7 +103,7 @@ def place(
     *,
     objective: str = "mse",
     observe: str | None = None,
-    meters: Place | None = None,
+    meters: Any = None,
     model: str | None = None,
     comm: Any = None,
     progress: Listener | None = None,
@@ -130,9 +130,7 @@ def load_result(path: Place) -> Any:
     return read_result(path)
 
 
-def _meter(
-    job: str, feeder: Source, meters: Place | None, settings: Any, options: Options, comm: Any, progress: Any
-) -> Any:
+def _meter(job: str, feeder: Source, meters: Any, settings: Any, options: Options, comm: Any, progress: Any) -> Any:
     with _running(comm, progress) as (ranks, journal, stack):
         started, deadline, opened = time.perf_counter(), Deadline(options.time_limit), []
 

@@ -6,18 +6,22 @@ notebook show it. Where a result has nothing of the kind to show, the figure say
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from feeder3ph.report import day_figures, facts, history_figure, market_figures, network_figures, sweep_figures
 from feeder3ph.report.layout import Layout
+from feeder3ph.report.metering_facts import known_points
+from feeder3ph.report.metering_pages import estimate_map, placement_map
 from feeder3ph.results.day import DayRecord
+from feeder3ph.results.metering import EstimateRecord, PlacementRecord
+from feeder3ph.results.record import Record
 from feeder3ph.study.objectives import OBJECTIVES
 from feeder3ph.support.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from feeder3ph.result import Result
+    from feeder3ph.result import Estimate, Placement, Result
 
 __all__ = [
     "convergence",
@@ -41,33 +45,54 @@ def _require(name: str, value: object, choices: list[str]) -> None:
         raise InputError(f"`{name}` is {value!r}, which is not among: {', '.join(choices) or '(none)'}.")
 
 
-def _moment(result: Result) -> Result:
-    if isinstance(result, DayRecord):
+def _solved(result: Any) -> Result:
+    if not isinstance(result, Record):
+        raise InputError(f"this plot shows the result of a solve, and cannot show this {type(result).__name__}.")
+    return cast("Result", result)
+
+
+def _moment(result: Any) -> Result:
+    if isinstance(_solved(result), DayRecord):
         raise InputError("this plot shows one moment; give it `result.at(step)`, or use the plots named day_...")
     return result
 
 
 def _day(result: Result) -> DayRecord:
+    _solved(result)
     if not isinstance(result, DayRecord):
         raise InputError("this plot shows a horizon, and the result's study has none.")
     return result
 
 
 def feeder_map(
-    result: Result, by: Literal["price", "voltage", "highest voltage"] | None = None, phase: int | str | None = None
+    result: Result | Estimate | Placement,
+    by: Literal["price", "voltage", "highest voltage"] | None = None,
+    phase: int | str | None = None,
 ) -> Figure:
     """The feeder, coloured `by` each bus's highest price, lowest voltage or highest voltage, or by one `phase`'s.
 
-    The default is the price, if the result has prices. A pair of phases is written "1-2".
+    The default is the price, if the result has prices. A pair of phases is written "1-2". An estimate has only
+    voltages, and a placement is coloured by the error that it leaves.
     """
+    if isinstance(result, PlacementRecord):
+        _require("by", by, [])
+        _require("phase", phase, [])
+        return placement_map(result, Layout.of(result))
+    if isinstance(result, EstimateRecord):
+        _require("by", by, ["voltage", "highest voltage"])
+        _require("phase", phase, sorted({str(row["phase"]) for row in known_points(result)}))
+        view = "Highest voltage" if by == "highest voltage" else "Lowest voltage"
+        return estimate_map(result, Layout.of(result), view, None if phase is None else int(phase))
     _require("by", by, ["price", "voltage", "highest voltage"])
     _require("phase", phase, list(facts.by_phase(facts.limited_points(_moment(result)))))
     colour = by or ("price" if facts.priced_points(result) else "voltage")
     return network_figures.feeder_map(result, Layout.of(result), colour, phase)
 
 
-def voltage_profile(result: Result) -> Figure:
-    """Each limited voltage against its distance from the source, by phase, with the limits."""
+def voltage_profile(result: Result | Estimate) -> Figure:
+    """Each limited or estimated voltage against its distance from the source, by phase, with any limits."""
+    if isinstance(result, EstimateRecord):
+        return network_figures.profile_of(known_points(result), Layout.of(result))
     return network_figures.voltage_profile(_moment(result), Layout.of(result))
 
 
@@ -88,7 +113,7 @@ def settlement(result: Result) -> Figure:
 
 def convergence(result: Result) -> Figure:
     """The residual, rank ratio, cost and bound, step by step."""
-    return history_figure.convergence(result)
+    return history_figure.convergence(_solved(result))
 
 
 def day_power(result: Result) -> Figure:

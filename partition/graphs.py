@@ -19,6 +19,8 @@ def partition_graph(graph: Any, root: Hashable | None = None, cost: str = "work"
     and the `overlap` that it shares with the area above. Both ends of every edge lie together in some area. A node
     counts for its attribute `phases`, or 1. `cost` is "work" or "nonzeros", as for `--partition`.
     """
+    if not isinstance(graph, nx.Graph):
+        raise TypeError(f"give a NetworkX graph, not a {type(graph).__name__}")
     if cost not in COSTS:
         raise ValueError(f"cost: {cost!r} is not one of {', '.join(COSTS)}")
     names = list(graph)

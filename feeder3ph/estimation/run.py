@@ -44,7 +44,7 @@ class Opened(NamedTuple):
         inputs: Inputs = self.inputs
         meters: MeterFile | None = self.meters
         notes = [*notes, *result.warnings, *(meters.warnings if meters else ()), *inputs.warnings]
-        paths = [inputs.study.feeder, *([meters.path] if meters else ())]
+        paths = [inputs.study.feeder, *([meters.path] if meters and meters.path else ())]
         return replace(
             result,
             warnings=tuple(dict.fromkeys([*notes, *inputs.case.network.warnings])),

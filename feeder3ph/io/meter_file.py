@@ -1,4 +1,4 @@
-"""Reads meter readings from a CSV file, one a row. What they name is checked later, against the network."""
+"""Reads meter readings from a CSV file or a frame, one a row. What they name is checked later, against the network."""
 
 import math
 import os
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from feeder3ph.io import bundled
 from feeder3ph.io.paths import find, not_found
-from feeder3ph.io.table import Row, Table, read_table
+from feeder3ph.io.table import NOTES, Row, Table, read_table
 from feeder3ph.study.faults import Faults, shown, suggestion
 from feeder3ph.study.schema import LARGEST
 from feeder3ph.support.errors import InputError
@@ -31,21 +31,40 @@ class Reading(NamedTuple):
     line: int | None = None  # None if no file gave it
 
 
+def _path(source: Any) -> Path:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"meters: give the path of a CSV file or a pandas frame, not {shown(source)}")
+    name = os.fspath(source)
+    examples = {each: bundled.meters_path(each) for each in bundled.names()}
+    path = find(name) or examples.get(name.lower())
+    if path is None or not path.is_file():
+        raise InputError(not_found(name))
+    return path
+
+
+def _of_frame(frame: Any) -> Table:
+    """As the file that it would be saved as, so its first row is line 2."""
+    names, rows = [str(name).strip().lower() for name in frame.columns], []
+    if len(set(names)) < len(names):
+        raise InputError("meters: two columns have the same name; keep one")
+    for line, values in enumerate(frame.astype(object).where(frame.notna(), "").itertuples(index=False), 2):
+        cells = {name: str(value).strip() for name, value in zip(names, values, strict=True)}
+        rows.append(Row(line, {name: cell for name, cell in cells.items() if cell}))
+    return Table(1, tuple(name for name in names if not NOTES.fullmatch(name)), tuple(rows), ".")
+
+
 class MeterFile:
     """The readings whose place could be read, and the faults by line, so that the network's can join them."""
 
     def __init__(self, source: Any) -> None:
-        if not isinstance(source, str | os.PathLike):
-            raise InputError(f"meters: give the path of a CSV file, not {shown(source)}")
-        name = os.fspath(source)
-        examples = {each: bundled.meters_path(each) for each in bundled.names()}
-        path = find(name) or examples.get(name.lower())
-        if path is None or not path.is_file():
-            raise InputError(not_found(name))
-        self.path: Path = path
-        table = read_table(path, ("kind",), lambda column, cell: [cell] * (column in ("value", "sigma")))
+        self.path = None if hasattr(source, "columns") and hasattr(source, "isna") else _path(source)
+        self._name = str(self.path or "meters")
+        if self.path:
+            table = read_table(self.path, ("kind",), lambda column, cell: [cell] * (column in ("value", "sigma")))
+        else:
+            table = _of_frame(source)
         self.warnings, self._faults = table.warnings, list[tuple[int, str]]()
-        known, place = (*REQUIRED, *OPTIONAL), f"{path}, line {table.line}"
+        known, place = (*REQUIRED, *OPTIONAL), f"{self._name}, line {table.line}"
         faults = [
             f"unknown column {shown(each)}{suggestion(each, known)}" for each in table.columns if each not in known
         ]
@@ -62,10 +81,10 @@ class MeterFile:
         return len(self._faults)
 
     def raise_any(self) -> None:
-        faults = Faults(str(self.path))
+        faults = Faults(self._name)
         faults.warnings += self.warnings
         ordered = sorted(self._faults, key=lambda fault: fault[0])
-        faults.extend(*(f"{self.path}, line {line}: {cause}" for line, cause in ordered))
+        faults.extend(*(f"{self._name}, line {line}: {cause}" for line, cause in ordered))
         faults.raise_any()
 
     def _reading(self, table: Table, row: Row) -> Reading | None:

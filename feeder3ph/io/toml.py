@@ -23,9 +23,9 @@ HINTS = {
     r"[“”‘’„]": "use straight quotes",
     r'"[^"]*\\': "write a path with / or in single quotes",
     r"=\s*[-+]?\d+,\d": "write numbers with a decimal point and no thousands separator",
-    r"=\s*[-+]?(\.\d|\d+\.(?!\d))": "a decimal point needs a digit on each side",
-    r"=\s*(True|False|TRUE|FALSE)\b": "write true or false in lower case",
-    r"=\s*(?!true|false)([A-Za-z./]|\d+\.\d+\.)": "text needs quotes",
+    r"[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d))": "a decimal point needs a digit on each side",
+    r"[=\[,]\s*(True|False|TRUE|FALSE)\b": "write true or false in lower case",
+    r"=[\s\[]*+(?!true|false)([A-Za-z./]|\d+\.\d+\.)": "text needs quotes",
     r"=.*;": "separate a list's items with commas, and end a line without a semicolon",
     r"^[^=[]*$": "write key = value, or start a comment with #",
 }

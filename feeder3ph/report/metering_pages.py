@@ -17,6 +17,13 @@ from feeder3ph.report.wording import figure, fixed
 from feeder3ph.results.metering import EstimateRecord, MeteringRecord, PlacementRecord
 from feeder3ph.support.arrays import Reals
 
+# The maps of an estimate: the column, which of a bus's values is shown, the scale's title and its colours.
+VIEWS: dict[str, tuple[str, np.ufunc, str, str]] = {
+    "Lowest voltage": ("v_pu", np.fmin, "Voltage, pu (lowest of each bus)", "viridis"),
+    "Highest voltage": ("v_pu", np.fmax, "Voltage, pu (highest of each bus)", "viridis"),
+    "Uncertainty": ("v_sigma_pu", np.fmax, "Standard deviation of the voltage, pu", "plasma"),
+}
+
 
 def _by_bus(layout: Layout, rows: list[Row], column: str, pick: np.ufunc = np.fmax) -> Reals:
     values, rows = np.full(len(layout.given), np.nan), [row for row in rows if row["bus"] in layout.index]
@@ -26,25 +33,25 @@ def _by_bus(layout: Layout, rows: list[Row], column: str, pick: np.ufunc = np.fm
     return values
 
 
-def _estimate_map(result: EstimateRecord, layout: Layout) -> str:
-    points, meters, lines = told.known_points(result), result._rows("meters"), dict[str, list[str]]()
+def estimate_map(result: EstimateRecord, layout: Layout, view: str, phase: int | None = None) -> Figure:
+    """One of `VIEWS`. A bus with an undetermined voltage among those shown has no colour."""
+    meters, (column, pick, scale, colours) = result._rows("meters"), VIEWS[view]
     marks = [
         Mark("meter", [row["bus"] for row in meters if not row["where"].startswith("load.")]),
         Mark("rejected reading", [row["bus"] for row in meters if row["rejected"]], "D", ALARM),
     ]
-    for point in points:
+    unknown = {row["bus"] for row in result._rows("nodes") if row["v_pu"] is None and phase in (None, row["phase"])}
+    whole = [row for row in told.known_points(result) if row["bus"] not in unknown and phase in (None, row["phase"])]
+    scale = scale if phase is None else f"Voltage, pu (phase {phase})"
+    return coloured_map(layout, _by_bus(layout, whole, column, pick), scale, marks, colours, pick is np.fmin)
+
+
+def _estimate_maps(result: EstimateRecord, layout: Layout) -> str:
+    lines: dict[str, list[str]] = {}
+    for point in told.known_points(result):
         line = f"{point['phase']}: {fixed(point['v_pu'], 4)} ± {figure(point['v_sigma_pu'], 2)} pu"
         lines.setdefault(point["bus"], []).append(line)
-    unknown = {row["bus"] for row in result._rows("nodes") if row["v_pu"] is None}
-    whole = [point for point in points if point["bus"] not in unknown]
-    views = {
-        title: coloured_map(layout, _by_bus(layout, whole, column, pick), scale, marks, colours, pick is np.fmin)
-        for title, column, pick, scale, colours in [
-            ("Lowest voltage", "v_pu", np.fmin, "Voltage, pu (lowest of each bus)", "viridis"),
-            ("Highest voltage", "v_pu", np.fmax, "Voltage, pu (highest of each bus)", "viridis"),
-            ("Uncertainty", "v_sigma_pu", np.fmax, "Standard deviation of the voltage, pu", "plasma"),
-        ]
-    }
+    views = {view: estimate_map(result, layout, view) for view in VIEWS}
     return map_section(layout, views, lines, "A grey one has an undetermined phase. Loads' meters have no ring.")
 
 
@@ -71,7 +78,7 @@ def _estimate_sections(result: EstimateRecord, layout: Layout) -> Iterator[str]:
         yield section("What the readings do not determine", unknown)
     if result.cost is None or not layout.index:
         return
-    yield _estimate_map(result, layout)
+    yield _estimate_maps(result, layout)
     if points := told.known_points(result):
         yield section("Voltage profile", picture(profile_of(points, layout), "Estimated voltage by phase"))
     checked = [row for row in result._rows("meters") if row["normalised_residual"] is not None]
@@ -86,13 +93,18 @@ def _estimate_sections(result: EstimateRecord, layout: Layout) -> Iterator[str]:
         yield section("Loads and generators", paragraph("The power into each, so generation is negative."), loads)
 
 
+def placement_map(result: PlacementRecord, layout: Layout, column: str = "error_after") -> Figure:
+    subject, unit = told.ERRORS.get(result.model, told.ERRORS["ac"])
+    marks, scale = [Mark("PMU", result.buses, "D", ALARM)], f"Root mean squared error of the {subject}, {unit}"
+    return coloured_map(layout, _by_bus(layout, result._rows("sites"), column), scale, marks, "viridis")
+
+
 def _placement_sections(result: PlacementRecord, layout: Layout) -> Iterator[str]:
     if not (rows := result._rows("sites")) or not layout.index:
         return
-    subject, unit = told.ERRORS.get(result.model, told.ERRORS["ac"])
-    marks, scale = [Mark("PMU", result.buses, "D", ALARM)], f"Root mean squared error of the {subject}, {unit}"
+    unit = told.ERRORS.get(result.model, told.ERRORS["ac"])[1]
     views = {
-        title: coloured_map(layout, _by_bus(layout, rows, column), scale, marks, "viridis")
+        title: placement_map(result, layout, column)
         for title, column in (("With the PMUs", "error_after"), ("Without them", "error_before"))
     }
     lines = {

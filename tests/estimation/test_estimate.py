@@ -1,12 +1,17 @@
 """The estimate against OpenDSS's truth: its optimum, its sigmas, bad data, and what it cannot know."""
 
+from contextlib import suppress
+from itertools import product
+
 import numpy as np
+import pandas as pd
 import pytest
 from meterings import errors, fitted, noisy, random_world, ring, saved, simulate
 from scipy.optimize import least_squares
 from small_feeders import FOUR_WIRE, stock, write
 
 import feeder3ph
+from feeder3ph import plots
 from feeder3ph.io import bundled
 
 UNGROUNDED = 9, 15, 16
@@ -195,3 +200,28 @@ def test_a_spreadsheets_file_reads_like_a_clean_one(tmp_path, ieee13):
     (tmp_path / "excel.csv").write_text("Monday's readings\r\n\r\n" + "\r\n".join(map(";".join, cells)), "utf-16")
     first, second = (feeder3ph.estimate("ieee13", each, method="local") for each in (clean, tmp_path / "excel.csv"))
     assert second.cost == first.cost and second._table("meters")["line"][0] == 4
+
+
+def test_a_frame_reads_like_its_file(tmp_path, ieee13):
+    frame = pd.read_csv(file := saved(tmp_path, noisy(ieee13.rows)))
+    first, second = (feeder3ph.estimate("ieee13", each, method="local") for each in (file, frame))
+    pd.testing.assert_frame_equal(second.meters, first.meters)
+    frame.loc[1, "sigma"] = None
+    with pytest.raises(feeder3ph.InputError, match="meters, line 3: sigma: the cell is empty"):
+        feeder3ph.estimate("ieee13", frame)
+
+
+def test_every_plot_draws_an_estimate_or_a_placement_or_says_that_it_cannot(tmp_path):
+    feeder = write(tmp_path)
+    estimate = fitted(feeder, tmp_path, [("v_pu", "b", 1, 0.99, 0.01)])
+    results = {"estimate": estimate, "failed": feeder3ph.estimate("ieee13", "ieee13", time_limit=1e-9)}
+    assert results["failed"].status == "failed"
+    drawn = set()
+    for (kind, result), name in product((results | {"placement": feeder3ph.place(feeder, 1)}).items(), plots.__all__):
+        with suppress(feeder3ph.InputError):
+            getattr(plots, name)(result)
+            drawn.add((kind, name))
+    assert drawn == {*product(results, ("feeder_map", "voltage_profile")), ("placement", "feeder_map")}
+    colours = [each.get_array() for each in plots.feeder_map(estimate, phase=2).axes[0].collections]
+    shown = np.concatenate([each for each in colours if each is not None])
+    assert set(shown) >= set(estimate.nodes.query("phase == 2").v_pu)

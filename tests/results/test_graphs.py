@@ -92,3 +92,8 @@ def test_a_notebook_shows_a_short_summary_as_text(result):
     shown = replace(result, feeder="<img src=x>")._repr_html_()
     assert "OPTIMAL" in shown and "Lower bound" in shown and ".dispatch" in shown and len(shown) < 3000
     assert "<img" not in shown and "&lt;img" in shown
+
+
+def test_only_a_graph_is_partitioned():
+    with pytest.raises(TypeError, match="NetworkX graph, not a str"):
+        feeder3ph.partition_graph("ieee13")

@@ -73,6 +73,8 @@ CASES = [
         [(3, "der.b.price: must be a finite"), (3, 'did you mean "kva"'), (5, '"limits"'), (3, 'no bus "67l"')],
     ),
     ("load_scale = 0,5", [(1, "decimal point")]),
+    ("grid.q_price = [0.1, .2, 0.1]", [(1, "a digit on each side")]),
+    ("controls.taps = [reg1, reg2]", [(1, "text needs quotes")]),
     ("objective = losses", [(1, "text needs quotes")]),
     ("objective = “losses”", [(1, "straight quotes")]),
     ('der_file = "data\\ders.csv"', [(1, "write a path with /")]),

@@ -29,6 +29,10 @@ class Bench:
         self.large = {"ieee8500": str(large)} if large and large.exists() else {}
         self.studies, self.repeat = {name: name for name in BUNDLED} | self.large, repeat
 
+    def beside(self, pattern: str) -> list[Path]:
+        """Files in the folders next to that of the studies."""
+        return sorted(self.others[0].resolve().parents[1].glob(pattern)) if self.others else []
+
     def measure(self, what: str, *arguments: Any, ranks: int = 1, repeat: int | None = None) -> dict[str, Any]:
         launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
         command = [str(part) for part in (*launcher, sys.executable, MEASURE, what, *arguments)]
@@ -54,13 +58,20 @@ def row(*cells: Any) -> None:
 
 
 def ipopt(bench: Bench) -> None:
-    """The default solve against Ipopt on the full current-voltage model"""
+    """The default solve against Ipopt on the full current-voltage model. `rooftops` and `faults` lie beside FOLDER"""
     table("Study", "Read, s", "Build, s", "Solve, s", "Peak, MB", "Gap", "Ipopt, s", "Build + solve over Ipopt")
-    for name, study in bench.studies.items():
-        ours, theirs = bench.measure("solve", study), bench.measure("baseline", study)
+    hard = [*bench.beside("*/ieee123-solar.toml"), *bench.beside("rooftops/*.toml")]
+    seconds = {}
+    for name, study in (bench.studies | {path.stem: str(path) for path in hard}).items():
+        repeat = 1 if name in ("ieee123-solar", "ieee8500-rooftop") else None
+        ours, theirs = bench.measure("solve", study, repeat=repeat), bench.measure("baseline", study, repeat=repeat)
         assert abs(ours["cost"] / theirs["cost"] - 1) < 1e-5
-        phases = (ours[key] for key in ("read", "build", "solve", "megabytes", "gap"))
+        phases, seconds[name] = (ours[key] for key in ("read", "build", "solve", "megabytes", "gap")), ours["seconds"]
         row(name, *phases, theirs["seconds"], ours["seconds"] / theirs["seconds"])
+    for study in bench.beside("faults/rural.toml") if bench.large else ():
+        ours = bench.measure("solve", study, repeat=1)
+        table("Study", "Gap", "Build + solve, s", "Over ieee8500")
+        row(study.stem, ours["gap"], ours["seconds"], ours["seconds"] / seconds["ieee8500"])
 
 
 def clarabel(bench: Bench) -> None:
@@ -73,11 +84,14 @@ def clarabel(bench: Bench) -> None:
 
 
 def ranks(bench: Bench) -> None:
-    """One feeder on two ranks against one"""
-    table("Study", "Solve on 1 rank, s", "On 2, s", "Speed-up", "Peak of rank 0, MB")
-    for name, study in bench.studies.items():
-        one, two = (bench.measure("solve", study, ranks=count) for count in (1, 2))
-        row(name, one["solve"], two["solve"], one["solve"] / two["solve"], two["megabytes"])
+    """One feeder on two ranks against one: the method `relaxation`, and a default solve that must close its gap"""
+    table("Study", "Method", "Solve on 1 rank, s", "On 2, s", "Speed-up", "Peak of rank 0, MB")
+    runs = [(name, study, "relaxation", None) for name, study in bench.studies.items()]
+    runs += [(path.stem, str(path), "convex-iteration", 1) for path in bench.beside("*/ieee123-solar.toml")]
+    for name, study, method, repeat in runs:
+        options = json.dumps({"method": method})
+        one, two = (bench.measure("solve", study, options, ranks=count, repeat=repeat) for count in (1, 2))
+        row(name, method, one["solve"], two["solve"], one["solve"] / two["solve"], two["megabytes"])
 
 
 def traffic(bench: Bench) -> None:
@@ -115,6 +129,9 @@ def command(bench: Bench) -> None:
     table("Command", "Seconds")
     for arguments in ["--help"], *(["solve", name] for name in BUNDLED):
         row(f"`feeder3ph {' '.join(arguments)}`", bench.process(BIN / "feeder3ph", *arguments))
+    with tempfile.TemporaryDirectory() as folder:
+        row("`feeder3ph solve ieee13`", bench.process(BIN / "feeder3ph", "solve", "ieee13"))
+        row("`feeder3ph solve ieee13 --out DIR`", bench.process(BIN / "feeder3ph", "solve", "ieee13", "--out", folder))
 
 
 def copies(bench: Bench) -> None:
@@ -154,7 +171,10 @@ def choices(bench: Bench) -> None:
     """The partitioner's two costs, and convex iteration with and without Shi's large-scale rule"""
     table("Study", "Areas by work", "Build + solve, s", "Areas by nonzeros", "Build + solve, s")
     for name, study in bench.studies.items():
-        runs = [bench.measure("solve", study, json.dumps({"partition": cost})) for cost in ("work", "nonzeros")]
+        runs = [
+            bench.measure("solve", study, json.dumps({"method": "relaxation", "partition": cost}))
+            for cost in ("work", "nonzeros")
+        ]
         row(name, *(run[key] for run in runs for key in ("areas", "seconds")))
     table("Study, unpolished", "Passes", "Solve, s", "Passes with Shi's rule", "Solve, s")
     for name in "ieee13", *BUNDLED:

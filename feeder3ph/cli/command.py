@@ -1,5 +1,7 @@
 """The `feeder3ph` command. Each command imports what it needs, so that help is quick and the reader starts early."""
 
+import atexit
+import gc
 import os
 import sys
 import time
@@ -78,6 +80,7 @@ def _without_mpi(argv: list[str] | None, error: InputError) -> int:
 
 def main(argv: list[str] | None = None) -> int:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    atexit.register(gc.freeze)  # collecting the libraries' objects on the way out takes as long as a small solve
     try:
         world = Ranks.launched()
     except InputError as error:

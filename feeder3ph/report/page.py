@@ -19,6 +19,8 @@ MOST_ROWS = 1000  # of one table
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # The browser sets the text, so names in any script show. The salt makes the same result give the same page.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "feeder3ph", "axes.labelsize": 9}
+# A title in a fixed place spares measuring every tick for it, each time that a figure is laid out or drawn.
+_STYLE |= {"axes.titley": 1.0}
 
 
 def text(value: object) -> str:
@@ -35,6 +37,9 @@ def drawing() -> Iterator[None]:
 
 def picture(figure: Figure, description: str) -> str:
     drawn = io.BytesIO()
+    if engine := figure.get_layout_engine():  # left to `savefig`, it would draw the whole figure twice
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(drawn, format="svg", dpi=150, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     source = f"data:image/svg+xml;base64,{base64.b64encode(drawn.getvalue()).decode()}"
     return f'<div class="figure"><img alt="{text(description)}" src="{source}"></div>'

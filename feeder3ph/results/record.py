@@ -57,6 +57,12 @@ Table = Mapping[str, list[Any]]
 
 def plain(values: Any) -> list[Any]:
     """A column of plain values, with None for whatever is not finite."""
+    if (
+        hasattr(values, "dtype")
+        and values.dtype.kind != "O"
+        and (values.dtype.kind != "f" or math.isfinite(values.sum()))
+    ):
+        return list(values.tolist())
     values = values.tolist() if hasattr(values, "tolist") else values
     return [None if isinstance(value, float) and not math.isfinite(value) else value for value in values]
 

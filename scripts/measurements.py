@@ -173,7 +173,6 @@ def longer(steps: str, minutes: str) -> Figures:
     cars = [
         replace(car, name=f"cars{hour}", arrive=hour + car.arrive, depart=hour + (car.depart or 0)) for hour in starts
     ]
-    feeder3ph.solve(replace(study, horizon=feeder3ph.Horizon(steps=1), ev=(), grid=feeder3ph.Grid(price=0.1)))
     before = _peak_megabytes()
     seen = solve(replace(study, horizon=horizon, ev=cars))
     return seen | {"megabytes": seen["megabytes"] - before}
@@ -272,6 +271,8 @@ def place(feeder: str, count: str) -> Figures:
 
 if __name__ == "__main__":
     feeder3ph.solve("ieee4", comm=WORLD.comm)
+    if sys.argv[1] == "longer" or "-day" in sys.argv[-1]:  # a horizon loads more libraries
+        feeder3ph.solve(replace(draft("ieee4")[0], horizon=feeder3ph.Horizon(steps=1)), comm=WORLD.comm)
     with threadpool_limits(1):
         figures = globals()[sys.argv[1]](*sys.argv[2:])
     if WORLD.rank == 0:

@@ -32,6 +32,8 @@ SHARE_OF_TIME = 0.4
 FIRST_MARGIN = 1e-3
 # A repair should change little, or it breaks limits anew. This share of the cost, growing each try, holds it.
 PULL = 0.02
+# With less than this many times the first plan's time left, a choice keeps this margin from the start.
+HURRIED, HURRIED_MARGIN = 5.0, 0.015
 
 
 def held_at(steps: Steps, fleet: Fleet, x: Reals, modes: Mask, holds: Holds) -> Plan | None:
@@ -63,6 +65,8 @@ def _choose(
     upper = np.where(near, np.minimum(np.ceil(around - NEAR_WHOLE) + reach, problem.upper), problem.upper)
     best, narrowed = None, (lower != problem.lower).any() or (upper != problem.upper).any()
     known = [model.fanned() for model in known]
+    if steps.deadline.left < HURRIED * steps.planning_seconds:  # there may be no second try, so this one must work
+        margins, narrowed = np.maximum(margins, HURRIED_MARGIN), narrowed and bool(fleet.positions.size)
     for each in [fleet.within(lower, upper)] * bool(narrowed) + [fleet]:
         master, deadline = Master(each, known, PENALTIES[0], margins), steps.deadline.share(SHARE_OF_TIME)
         if pull and near.any():

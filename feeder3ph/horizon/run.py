@@ -36,7 +36,9 @@ def _planned(steps: Steps) -> Finding:
     day, window = steps.day, range(steps.day.steps)
     if stuck := begin(steps, window):
         return Finding(stuck=stuck, proved=proof.has_no_point(steps, stuck))
+    started = time.perf_counter()
     relaxed = optimise(steps, Fleet.of(day, window, State.first(day)))
+    steps.planning_seconds = time.perf_counter() - started
     if relaxed is None:
         return Finding()
     first = rounded(steps, relaxed) if relaxed.feasible else None

@@ -21,6 +21,7 @@ class Steps:
     ) -> None:
         self.day, self.frame, self.options = day, frame, options
         self.ranks, self.deadline, self.journal = ranks, deadline, journal
+        self.planning_seconds = 0.0  # that the plan with fractions took
         self.held: dict[int, Step] = {}  # this rank's
         self.shared = np.zeros(0, int)  # the keys of the limits that have mattered at any step
 

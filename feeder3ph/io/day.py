@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from feeder3ph.io.opendss.feeder import Injection, Setting
-from feeder3ph.io.opendss.records import Specimen, Timeline
+from feeder3ph.io.opendss.records import Specimen, Timeline, some
 from feeder3ph.io.scenario_columns import Columns
 from feeder3ph.network.controls import Position
 from feeder3ph.network.elements import with_loads
@@ -46,8 +46,8 @@ class Day:
         # The study's own case: without any profile, and with every vehicle plugged in.
         self.study, self.whole = binder.bind(study, faults, Moment(devices.offers, devices.replaced))
         self.first_offer = len(self.whole.offers) - len(devices.offers)
-        self.warnings = *self.whole.warnings, *devices.warnings, *timeline.warnings
         self.profiles: Profiles = study.horizon.profiles or Profiles(({},) * self.steps)
+        self.warnings = *self.whole.warnings, *devices.warnings, *timeline.warnings, *self._steady_sun()
         controls = replace(study.controls, max_moves=None)
         self._columns = Columns(
             replace(self.study, horizon=None, storage=(), ev=(), controls=controls), of_profiles=True
@@ -59,6 +59,18 @@ class Day:
                 f"horizon.steps: {self.steps:,} steps of this feeder would give {rows:,} rows of results, and the "
                 f"limit is {MOST_ROWS:,}; plan at most {MOST_ROWS * self.steps // rows:,} steps at a time"
             )
+
+    def _steady_sun(self) -> list[str]:
+        """A warning of the PV systems that nothing dims at night. Any profile of a DER may be meant to."""
+        profiled = any(column.startswith("der.") for column in self.profiles.columns)
+        units = [each.name for each in self.whole.network.terminals] + [*self.whole.replaced] * (not profiled)
+        steady = [name for name in dict.fromkeys(units) if name.startswith("pvsystem.")]
+        if self.steps == 1 or not (steady := [name for name in steady if name not in self.timeline.outputs]):
+            return []
+        return [
+            f"{some(steady)}: the file's irradiance holds at every step, day and night. Follow a shape with "
+            "loadshapes, or make each a DER and give der.NAME.available in the profiles"
+        ]
 
     def case(self, step: int, now: int | None = None) -> Case:
         """At the step `now`, the vehicles that arrive later are not known, and so never plugged in."""

@@ -60,10 +60,10 @@ def row(*cells: Any) -> None:
 def ipopt(bench: Bench) -> None:
     """The default solve against Ipopt on the full current-voltage model. `rooftops` and `faults` lie beside FOLDER"""
     table("Study", "Read, s", "Build, s", "Solve, s", "Peak, MB", "Gap", "Ipopt, s", "Build + solve over Ipopt")
-    hard = [*bench.beside("*/ieee123-solar.toml"), *bench.beside("rooftops/*.toml")]
+    hard = [*bench.beside("*/ieee123-solar.toml"), *bench.beside("rooftops/ieee8500-rooftop.toml")]
     seconds = {}
     for name, study in (bench.studies | {path.stem: str(path) for path in hard}).items():
-        repeat = 1 if name in ("ieee123-solar", "ieee8500-rooftop") else None
+        repeat = None if name in bench.studies else 1
         ours, theirs = bench.measure("solve", study, repeat=repeat), bench.measure("baseline", study, repeat=repeat)
         assert abs(ours["cost"] / theirs["cost"] - 1) < 1e-5
         phases, seconds[name] = (ours[key] for key in ("read", "build", "solve", "megabytes", "gap")), ours["seconds"]
@@ -183,9 +183,9 @@ def choices(bench: Bench) -> None:
 
 
 def gaps(bench: Bench) -> None:
-    """Every study of the folder: the default solve, and a gap of 1e-4 pursued for up to two minutes"""
+    """Every study of the folder, and of `rooftops` beside it: the default solve, and a gap of 1e-4 pursued for up to two minutes"""
     table("Study", "Default gap", "Build + solve, s", "Gap with `--gap 1e-4`", "Build + solve, s")
-    for study in bench.others:
+    for study in *bench.others, *bench.beside("rooftops/*.toml"):
         default = bench.measure("solve", study, repeat=1)
         if default["gap"] is not None:
             pursued = '{"gap": 1e-4, "time_limit": 120}'

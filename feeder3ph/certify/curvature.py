@@ -6,10 +6,11 @@ multipliers follow a rule with two numbers, which are searched: how firmly the p
 balances, and how much curvature is bought from the variables' ranges.
 
 A definite form also confines every point that costs no more than the optimum to an ellipsoid. That narrows the ranges
-in all areas at once, and narrower ranges need less to be bought.
+in all areas at once, and narrower ranges need less to be bought. It also shows which variables the form leans on, and
+the next round buys less from the others.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -26,12 +27,15 @@ from feeder3ph.support.deadline import Deadline
 FIRMNESS = (0.03, 0.01, 0.1, 0.003, 0.3, 1.0)
 # So little is always bought: it makes a flat direction definite, and costs less than the solvers resolve.
 LEAST, MOST = 1e-9, 1.0
-NEAR_ENOUGH = 1.5  # the ratio within which the least that will do is found
+NEAR_ENOUGH = 1.4  # the ratio within which the least that will do is found
 # A row is tied to its v with up to this many times the v's κ, while that costs at most this share of its curvature.
 ROW_FIRMNESS, ROW_LOSS = 10.0, 0.06
 NARROWEST = 1e-4  # a narrower range gives no more κ, which would only drown the rest in rounding
-INSIDE = 2.0  # an ellipsoid is taken with this many times the least, since it is unbounded at that
-PROGRESS = 0.8  # a round that leaves more of the gap than this is the last
+INSIDE = 1.2  # an ellipsoid is taken with this many times the least, since it is unbounded at that
+# A κ times its variable's extent squared is its leverage: 1 if κ alone holds it, more if the form is nearly singular
+# along it. Its share of what is bought is multiplied by that, within these limits.
+LEVERAGE = 0.4, 1.5
+PROGRESS, PATIENCE = 0.8, 2  # so many rounds in a row that leave more of the gap than this are the last
 
 
 def applies(model: Model) -> bool:
@@ -62,13 +66,15 @@ class Curvature:
     def _bound(self, region: Region, firmness: float, bought: float) -> float:
         return self.expansion.bound(region, self._multipliers(region, firmness, bought))
 
-    def _cheapest(self, region: Region, most: float, deadline: Deadline) -> tuple[float, float] | None:
+    def _cheapest(
+        self, region: Region, tried: Sequence[float], most: float, deadline: Deadline
+    ) -> tuple[float, float] | None:
         """The firmness with which the least must be bought, and how much that is."""
-        for firmness in FIRMNESS:
+        for firmness in tried:
             if self._factors(region, firmness, LEAST):
                 return firmness, LEAST
         best = None
-        for firmness in FIRMNESS:
+        for firmness in tried:
             if deadline.passed or not self._factors(region, firmness, most := best[1] / NEAR_ENOUGH if best else most):
                 continue
             low = LEAST
@@ -81,26 +87,33 @@ class Curvature:
     def rounds(self, deadline: Deadline) -> Iterator[tuple[float, Region]]:
         """Bounds, each with the region that holds every feasible point that costs no more than the optimum."""
         expansion, model = self.expansion, self.expansion.model
-        region, most = expansion.region(Box.of(model)), MOST
+        region, tried, most = expansion.region(Box.of(model)), list(FIRMNESS), MOST
         if self._factors(region, 0.0, LEAST):  # convex in the currents as it stands, which spares the discs
             yield self._bound(region, 0.0, LEAST), region
         enclosure = expansion.geometry.discs.enclose(model, Box.of(model))
         if enclosure.empty:
             return
         region = expansion.region(enclosure.box, enclosure)
-        while found := self._cheapest(region, most, deadline):
-            firmness, most = found[0], INSIDE * found[1]
+        while found := self._cheapest(region, tried, most, deadline):
             yield self._bound(region, *found), region
-            if not (factors := self._factors(region, firmness, most)):
+            firmness, bought = found[0], INSIDE * found[1]
+            if not (factors := self._factors(region, firmness, bought)):
                 return
-            room, extents = max(expansion.cost - self._bound(region, firmness, most), 0.0), self._tree.extents(factors)
+            room, extents = (
+                max(expansion.cost - self._bound(region, firmness, bought), 0.0),
+                self._tree.extents(factors),
+            )
+            leverage = self._multipliers(region, firmness, bought).changes * extents.modulus[expansion.groups.change]
+            self._wanted = self._wanted * np.clip(leverage, *LEVERAGE)
             region = expansion.narrowed(region, room * extents.modulus, room * extents.real)
+            tried, most = [firmness, 2 * firmness, firmness / 2], bought / LEVERAGE[0]
 
     def bound(self, enough: float, deadline: Deadline) -> float:
         """No feasible point costs less. Goes on until that reaches `enough`, or stops rising."""
-        cost, best = self.expansion.cost, -np.inf
+        cost, best, idle = self.expansion.cost, -np.inf, 0
         for bound, _ in self.rounds(deadline):
             best, before = max(best, min(bound, cost)), best
-            if best >= enough or not cost - best < PROGRESS * (cost - before):
+            idle = 0 if cost - best < PROGRESS * (cost - before) else idle + 1
+            if best >= enough or idle == PATIENCE:
                 break
         return best

@@ -8,8 +8,10 @@ import pytest
 from models import build, smallest_areas, states
 from random_studies import congested_study, random_study
 from scipy.linalg import eigh, null_space
+from small_feeders import write
 
 import feeder3ph
+from feeder3ph import Der, Grid, Limits, Study
 from feeder3ph.certify import closing
 from feeder3ph.certify.curvature import Curvature
 from feeder3ph.certify.incumbent import WITHHELD, Incumbent
@@ -188,29 +190,38 @@ def optimum_of(model, geometry):
     return polish(model, geometry.basis(model), cold_starts(model)[0], Deadline()).guess
 
 
+def steep_load(folder, seed):
+    feeder = write(folder, "New Load.far bus1=b kv=12.47 kw=2400 kvar=900 model=4 cvrwatts=9 cvrvars=9")
+    der = Der(name="dg", bus="a", p_max_kw=1500, q_max_kvar=1500, price=0.05)
+    return Study(feeder, grid=Grid(price=0.1), limits=Limits(vmin=0.8, vmax=1.2), der=[der])
+
+
 STUDIES = [(hard_study, 0), (hard_study, 1), (hard_study, 2), (at_a_voltage_limit, 1), (at_a_voltage_limit, 4)]
 
 
-@pytest.mark.parametrize("make, seed", STUDIES)
+@pytest.mark.parametrize("make, seed", [*STUDIES, (steep_load, 0)])
 def test_no_feasible_point_costs_less_than_its_expansion(tmp_path, make, seed):
     """Each kind of inequality alone, in the narrowest region that holds the point, where it has least to spare."""
     model, geometry = build(make(tmp_path, seed))
     expansion, box = Expansion(model, geometry, optimum_of(model, geometry)), Box.of(model)
     enclosure, groups = geometry.discs.enclose(model, box), expansion.groups
     none = Multipliers(*(np.zeros(len(each)) for each in (groups.change, groups.current, groups.balance, groups.row)))
-    assert len(expansion.rows) or (make, seed % 2) == (hard_study, 0)
+    assert len(expansion.rows) or (make is not at_a_voltage_limit and seed % 2 == 0)
     for cost, variables, state in feasible_points(model, seed, 24):
         change = deviation(expansion, variables, state)
         forms, whole = expansion.forms @ change, expansion.region(enclosure.box, enclosure)
         narrowest = expansion.narrowed(whole, abs(forms) ** 2, forms.real**2)
         for region in expansion.region(box), whole, narrowest:
             assert_within(expansion, region, change)
-        for heavy in none, *(none._replace(**{name: part + 1e3}) for name, part in none._asdict().items()):
-            form = change @ expansion.curvature @ change + expansion.weights(narrowest, heavy) @ abs(forms) ** 2
-            least = expansion.bound(narrowest, heavy) + form
-            if heavy is none:  # with the slopes' own terms, it is all but an identity
-                least += (expansion.slope * (forms[groups.change].real - narrowest.ends)).max(axis=0).sum()
-            assert least <= cost + ROUNDING
+        weights, bound = expansion.weights(narrowest, none), expansion.bound(narrowest, none)
+        # With the slopes' own terms, it is all but an identity.
+        slopes = (expansion.slope * (forms[groups.change].real - narrowest.ends)).max(axis=0).sum()
+        assert bound + slopes + change @ expansion.curvature @ change + weights @ abs(forms) ** 2 <= cost + ROUNDING
+        for name, part in none._asdict().items():
+            heavy = none._replace(**{name: 1e3 * np.random.default_rng(seed).random(len(part))})
+            gain = (expansion.weights(narrowest, heavy) - weights) @ abs(forms) ** 2
+            gain += expansion.bound(narrowest, heavy) - bound
+            assert gain <= ROUNDING + slopes * (name == "changes"), name
 
 
 @pytest.mark.parametrize("make, seed", STUDIES)

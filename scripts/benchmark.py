@@ -183,7 +183,7 @@ def choices(bench: Bench) -> None:
 
 
 def gaps(bench: Bench) -> None:
-    """Every study of the folder, and of `rooftops` beside it: the default solve, and a gap of 1e-4 pursued for up to two minutes"""
+    """The studies of FOLDER and of `rooftops` beside it: the default solve, and two minutes for a gap of 1e-4"""
     table("Study", "Default gap", "Build + solve, s", "Gap with `--gap 1e-4`", "Build + solve, s")
     for study in *bench.others, *bench.beside("rooftops/*.toml"):
         default = bench.measure("solve", study, repeat=1)

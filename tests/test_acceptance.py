@@ -66,6 +66,14 @@ def test_controls(name):
     assert result.status == "optimal" and result.gap <= 1e-3
 
 
+@pytest.mark.parametrize(("name", "gap"), [("ieee123", 1e-3), ("ieee906", 1e-3), ("ckt5", 1e-3), ("ieee8500", 6e-3)])
+def test_rooftops(name, gap):
+    path, checker = SHARED / "rooftops" / f"{name}-rooftop.toml", oracle()
+    result = feeder3ph.solve(path)
+    assert checker.faults(path, result.to_dict(), checker.known_values(path)) == []
+    assert result.gap <= gap and (result.status == "optimal") == (result.gap <= 1e-3)
+
+
 def test_the_infeasible_study():
     result = feeder3ph.solve(study_path("ieee13-infeasible"))
     assert result.status == "infeasible" and "611.3" in set(result.violations.name)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from feeder3ph.horizon.fleet import Fleet
+from feeder3ph.horizon.local import Local
 from feeder3ph.horizon.regions import Holds
-from feeder3ph.horizon.step import Local, Point
+from feeder3ph.horizon.step import Point
 from feeder3ph.solvers.quadratic import Writer
 from feeder3ph.support.arrays import Indices, Mask, Reals
 from feeder3ph.support.deadline import Deadline

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from feeder3ph.horizon.fleet import Fleet
+from feeder3ph.horizon.local import Local
 from feeder3ph.horizon.master import Master, Proposal
-from feeder3ph.horizon.step import Local, Step
+from feeder3ph.horizon.step import Step
 from feeder3ph.horizon.steps import Steps
 from feeder3ph.network.powerflow import PowerFlowError
 from feeder3ph.support.arrays import Reals

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from feeder3ph.horizon.fleet import Fleet
+from feeder3ph.horizon.local import Local
 from feeder3ph.horizon.master import Choice, Master
 from feeder3ph.horizon.planning import MET, PENALTIES, Plan, models, optimise
 from feeder3ph.horizon.regions import Holds
-from feeder3ph.horizon.step import Local
 from feeder3ph.horizon.steps import Steps
 from feeder3ph.support.arrays import Mask, Reals
 from feeder3ph.support.deadline import Deadline

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 from feeder3ph.horizon import online, proof, tables, verdict
 from feeder3ph.horizon.closing import Search
 from feeder3ph.horizon.fleet import Fleet, State, impossible
+from feeder3ph.horizon.frame import Frame
 from feeder3ph.horizon.planning import begin, optimise
 from feeder3ph.horizon.rounding import rounded
-from feeder3ph.horizon.step import Frame
 from feeder3ph.horizon.steps import Steps
 from feeder3ph.horizon.verdict import Finding
 from feeder3ph.io.day import Day

@@ -5,76 +5,29 @@ controls' positions. With S = dx/ds from one factorisation, the cost's gradient 
 the curvature is Sᵀ ∇²L S, for the Lagrangian L at the last multipliers. Its negative part is dropped.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from feeder3ph.decomposition.areas import lay_out
-from feeder3ph.formulation.forms import formulate
 from feeder3ph.formulation.limits import by_row, kind_count, kind_named
-from feeder3ph.formulation.model import Model
 from feeder3ph.formulation.program import Kind, Program
-from feeder3ph.formulation.smooth import Basis, Smooth
+from feeder3ph.formulation.smooth import Smooth
+from feeder3ph.horizon.frame import Frame
+from feeder3ph.horizon.local import Local, convex_part
 from feeder3ph.horizon.regions import Units
 from feeder3ph.network.powerflow import PowerFlowError
 from feeder3ph.relaxation import screening
-from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.study.case import Case
-from feeder3ph.support.arrays import Complexes, Indices, Mask, Reals, Sparse
-from feeder3ph.support.ranks import Ranks
-from feeder3ph.support.sparse import imaginary_part, real_part, real_split, same, scaled_rows
-from partition.greedy import Cost, solver_work
+from feeder3ph.support.arrays import Complexes, Indices, Reals, Sparse
+from feeder3ph.support.sparse import imaginary_part, real_part, real_split, scaled_rows
 
 # Of Newton's method, in the areas' coordinates, which are near 1. Rounding may stop it at the second.
 CONVERGED, ROUNDED, MOST_NEWTON_STEPS = 1e-12, 1e-9, 30
 HALVINGS = 12  # of a move that leaves the feeder without a power flow
-LEAST_RATING = 0.1  # of a port, as a share of the mean
 LEAST_FLOW = 1e-3  # of its limit. A smaller one has no direction
-FAN = np.array([0.04, 0.1, 0.2, 0.35, 0.6, 1.0, 1.6, 2.4])  # radians
-BUILDING_SECONDS, SOLVER_STEPS = 0.05, 20
 JOINING = 9  # how many limits a step takes on at a time
-# With more parameters than the first, the curvature keeps only its strongest directions, and its diagonal.
-DENSE_PARAMETERS, DIRECTIONS = 150, 24
-
-
-class Frame:
-    """What all steps share: the ports' scales, the areas and their coordinates."""
-
-    def __init__(self, samples: Sequence[Case], partition: Cost) -> None:
-        each = []
-        for draws in (formulate(case).draws for case in samples):
-            each.append(abs(draws.shunt))
-            each[-1][draws.port] += draws.rating
-        ratings = np.max(each, axis=0)
-        self.ratings = np.maximum(ratings, LEAST_RATING * (ratings.sum() or 1.0) / max(len(ratings), 1))
-        self._model = self.model(samples[0])
-        self.layout = lay_out(self._model, partition)
-        self._geometry = Geometry(self._model, self.layout, Ranks())
-        self._basis = self._geometry.basis(self._model)
-
-    def model(self, case: Case) -> Model:
-        return formulate(replace(case, ratings=self.ratings))
-
-    def predicted_seconds(self) -> float:
-        """Of one step's relaxation. Effort is counted in these, not timed, so that runs repeat."""
-        return BUILDING_SECONDS + 1e-6 * SOLVER_STEPS * float(solver_work(self._geometry.shape).sum())
-
-    def basis(self, model: Model) -> Basis:
-        geometry = self.geometry(model)
-        return self._basis if geometry is self._geometry else geometry.basis(model)
-
-    def geometry(self, model: Model) -> Geometry:
-        """The frame's own, unless loads earth a floating section, or the profiles add a kind of limit."""
-        mine, its = self._model.program, model.program
-        if not same(model.draws.shunt, self._model.draws.shunt):
-            return Geometry(model, self.layout, Ranks())
-        if same(mine.left, its.left) and same(mine.right, its.right):
-            return self._geometry
-        return Geometry(model, self.layout, Ranks(), self._geometry.coordinates)
 
 
 def limit_keys(program: Program) -> Indices:
@@ -100,54 +53,6 @@ class Reached(NamedTuple):
     excess: float  # the worst over all limits; infinite if there is no power flow that far
     error: float  # of the quadratic model, in the Lagrangian
     worst: Indices  # the keys of the limits that are broken most
-
-
-@dataclass(frozen=True, eq=False)
-class Local:
-    """cost + gradient · s + ½ |factor @ s|² + ½ diagonal · s² + the change in the offers' own cost, in the objective's
-    unit, with s = moves @ (the change in the variables and the positions), and the limits excess + slopes @ s ≤ 0."""
-
-    variables: Reals
-    positions: Reals
-    unit: float
-    cost: float
-    linear: Reals  # the offers' own cost is linear · y + |squares @ y|²
-    squares: Sparse
-    moves: Sparse
-    gradient: Reals
-    factor: Reals
-    diagonal: Reals
-    keys: Indices
-    excess: Reals
-    slopes: Reals
-    offer_rows: tuple[Sparse, Complexes, Reals, Reals, Reals]  # as in a program: D, c₀, low, high and circle
-    first_variable: Indices  # of each offer
-    units: Units
-    across: Reals  # like `slopes`, for each flow at right angles to itself; zero for other limits
-    lasting: Mask  # the limits that were broken where their tangents were taken
-
-    def fanned(self) -> "Local":
-        """With more tangents around each flow's circle, for a program that has no curvature. It serves only that."""
-        flows = np.flatnonzero(self.across.any(axis=1))
-        turns, flows = np.repeat(np.exp(1j * np.r_[FAN, -FAN]), len(flows)), np.tile(flows, 2 * len(FAN))
-        slopes = turns.real[:, None] * self.slopes[flows] + turns.imag[:, None] * self.across[flows]
-        return self._with(self.keys[flows], turns.real * (self.excess[flows] + 2) - 2, slopes, False)
-
-    def _with(self, keys: Indices, excess: Reals, slopes: Reals, lasting: bool) -> "Local":
-        more = {
-            "keys": keys,
-            "excess": excess,
-            "slopes": slopes,
-            "across": 0 * slopes,
-            "lasting": np.full(len(keys), lasting),
-        }
-        return replace(self, **{name: np.r_[getattr(self, name), rows] for name, rows in more.items()})
-
-    def keeping(self, old: "Local") -> "Local":
-        """With the tangents of the limits that an earlier model found broken. It then serves only for choosing."""
-        s = self.moves @ np.r_[self.variables - old.variables, self.positions - old.positions]
-        kept = old.lasting
-        return self._with(old.keys[kept], (old.excess + old.slopes @ s)[kept], old.slopes[kept], True)
 
 
 class Step:
@@ -283,7 +188,8 @@ class Step:
         program = self.model.program
         margin = by_row(program.kind, lambda limit: limit.polished_margin, 0.0)[:, None]
         keys, always = limit_keys(program), np.isinf(margin) & np.isfinite(self._excess)
-        badness = np.where(np.isinf(margin), -1.0, self._excess / np.where(margin > 0, margin, 1) + 1).ravel()
+        scale = np.where((margin > 0) & np.isfinite(margin), margin, 1)
+        badness = np.where(np.isinf(margin), -1.0, self._excess / scale + 1).ravel()
         near = np.flatnonzero(badness > 0)
         near = near[np.argsort(-badness[near], kind="stable")]
         label = screening.neighbourhoods(self.model, frame.layout.site_area)[near // 2] * 2 + near % 2
@@ -322,7 +228,7 @@ class Step:
             mixed = np.zeros_like(curvature)
             np.add.at(mixed, ports + owner, cross * self._reach[ports + owner, None])
             curvature += mixed + mixed.T
-        factor, diagonal = _convex_part(curvature * model.unit)
+        factor, diagonal = convex_part(curvature * model.unit)
 
         slopes = on_state[np.searchsorted(self._rows, places // 2)] @ response
         slopes *= ((2 * (places % 2) - 1) / self._size[places // 2])[:, None]
@@ -366,14 +272,3 @@ class Step:
             flow = np.where(program.circle[rows[flows], None], power, current)  # its direction, and then its slopes
             found[flows] = 2 * (flow[:, 1:] * np.exp(-1j * np.angle(flow[:, :1]))).imag
         return found
-
-
-def _convex_part(curvature: Reals) -> tuple[Reals, Reals]:
-    """F and d, with FᵀF + diag(d) near the positive part of a symmetric matrix. Its rows are first scaled alike, so
-    that dropping a large unit's negative curvature does not swamp a small one's."""
-    scale = np.sqrt(np.maximum(abs(curvature.diagonal()), 1e-9 * abs(curvature).max(initial=0)))
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
-    factor = (vectors * np.sqrt(np.maximum(values, 0))).T[values > 0][::-1] * scale
-    kept = DIRECTIONS if len(scale) > DENSE_PARAMETERS else len(scale)
-    return factor[:kept], (factor[kept:] ** 2).sum(axis=0)

@@ -5,7 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from feeder3ph.horizon.step import Frame, Point, Reached, Step
+from feeder3ph.horizon.frame import Frame
+from feeder3ph.horizon.step import Point, Reached, Step
 from feeder3ph.io.day import Day
 from feeder3ph.study.options import Options
 from feeder3ph.support.deadline import Deadline

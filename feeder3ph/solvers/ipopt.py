@@ -79,9 +79,9 @@ def dense_quadratic(**given: Reals) -> tuple[Reals, Reals] | None:
     )
     flat = {name: np.array(values, float).ravel("F") for name, values in given.items()}
     for name, values in flat.items():
-        buffer.set_arg(solver.index_in(name), memoryview(values))
+        buffer.set_arg(solver.index_in(name), values.data)
     for name, values in ("x", x), ("lam_a", on_rows):
-        buffer.set_res(solver.index_out(name), memoryview(values))
+        buffer.set_res(solver.index_out(name), values.data)
     run()
     return (x, on_rows) if buffer.stats()["success"] and np.isfinite(x).all() else None
 

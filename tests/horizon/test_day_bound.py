@@ -14,8 +14,8 @@ from feeder3ph.certify.verify import operate
 from feeder3ph.formulation.forms import formulate
 from feeder3ph.horizon import outer, proof
 from feeder3ph.horizon.fleet import Fleet, State
+from feeder3ph.horizon.frame import Frame
 from feeder3ph.horizon.planning import begin, optimise
-from feeder3ph.horizon.step import Frame
 from feeder3ph.horizon.steps import Steps
 from feeder3ph.io.inputs import load
 from feeder3ph.study.options import Options

@@ -8,7 +8,7 @@ from days import CAR, STORE, SUN, WEAK, Judge, net_kw, tapped, tiny, with_profil
 from small_feeders import write
 
 import feeder3ph
-from feeder3ph import Bid, Der, Ev, Horizon, InputError, Limits
+from feeder3ph import Bid, Der, Ev, Grid, Horizon, InputError, Limits
 from feeder3ph.study.profiles import MOST_STEPS
 
 
@@ -84,6 +84,14 @@ def test_steps_that_nothing_ties_are_their_snapshots(tmp_path):
         alone = feeder3ph.solve(replace(study, horizon=None, grid=grid, load_scale=load, der=ders))
         assert result.at(step).cost == pytest.approx(alone.cost, rel=1e-6)
         assert result.at(step).nodes.price_p.to_numpy() == pytest.approx(alone.nodes.price_p.to_numpy(), abs=1e-4)
+
+
+def test_a_store_shaves_the_peak_to_the_substations_limit(tmp_path):
+    study = tiny(tmp_path, (0.1, 0.1, 0.1), (0.6, 1.0, 0.6), storage=[STORE])
+    free = feeder3ph.solve(study).steps.grid_kw.max()
+    result = feeder3ph.solve(replace(study, grid=Grid(import_max_kw=free - 100)))
+    assert result.status == "optimal" and result.steps.grid_kw.max() == pytest.approx(free - 100, abs=1e-2)
+    assert list(result.binding[result.binding.kind == "exchange"].step) == [1]
 
 
 def test_a_store_on_unequal_phases_still_runs_one_way(tmp_path):

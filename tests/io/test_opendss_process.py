@@ -84,7 +84,8 @@ def test_a_replay_outlives_its_worker(tmp_path):
 @pytest.mark.parametrize("ending", ["SIGKILL", "SIGINT"])
 def test_a_busy_worker_ends_quietly_with_its_caller(tmp_path, ending):
     (scratch := tmp_path / "scratch").mkdir()
-    code = "try:\n with Feeder(sys.argv[1]) as feeder: feeder.network\nexcept KeyboardInterrupt: pass"
+    code = "import signal; signal.signal(2, signal.default_int_handler)\n"  # a background job inherits it ignored
+    code += "try:\n with Feeder(sys.argv[1]) as feeder: feeder.network\nexcept KeyboardInterrupt: pass"
     environment = os.environ | {"TMPDIR": str(scratch)}
     with python(code, write(tmp_path, ENDLESS), env=environment, start_new_session=True) as caller:
         wait_for(lambda: any(b"line 8" in place.read_bytes() for place in scratch.glob("*/place")))

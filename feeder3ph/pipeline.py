@@ -145,7 +145,7 @@ class Pipeline:
             if self._too_dense:
                 journal.notice(self._too_dense)
             elif METHODS[method].distributed and not (
-                case.controls or starts_locally(job, method) or job.relaxation.enclosure.empty
+                case.controls or starts_locally(job.model, job.options, method) or job.relaxation.enclosure.empty
             ):
                 job.relaxation.lift()
             building += time.perf_counter() - begun

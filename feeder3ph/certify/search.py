@@ -14,9 +14,10 @@ from feeder3ph.certify import closing
 from feeder3ph.certify.curvature import Curvature, applies
 from feeder3ph.certify.incumbent import Incumbent
 from feeder3ph.formulation.guess import Guess, cold_starts
+from feeder3ph.formulation.model import Model
 from feeder3ph.methods.convex_iteration import recover
 from feeder3ph.methods.job import Earlier, Job, Outcome
-from feeder3ph.study.options import DEFAULT_METHOD, METHODS
+from feeder3ph.study.options import DEFAULT_METHOD, METHODS, Options
 
 # Of a time limit, the method gets this share, which leaves the polish time to make a verified point of its work.
 METHOD_SHARE = 0.8
@@ -43,11 +44,10 @@ def _closed(job: Job, outcome: Outcome, incumbent: Incumbent) -> Outcome:
     return outcome.warned("The time limit cut closing the gap short.") if stage.late() and not job.late() else outcome
 
 
-def starts_locally(job: Job, method: str) -> bool:
+def starts_locally(model: Model, options: Options, method: str) -> bool:
     """A solver or a coupling that is asked for by name is always used."""
-    options = job.options
     usual = (method, options.solver, options.coupling) == (DEFAULT_METHOD, "tree", "newton")
-    return usual and options.polish and applies(job.model)
+    return usual and options.polish and applies(model)
 
 
 def _local_solve(job: Job, incumbent: Incumbent) -> tuple[float, float, Guess | None]:
@@ -80,7 +80,7 @@ def _as_needed(job: Job, incumbent: Incumbent) -> Outcome:
 
 def search(job: Job, method: str) -> Found:
     """Collective."""
-    options, quick, earlier = job.options, starts_locally(job, method), None
+    options, quick, earlier = job.options, starts_locally(job.model, job.options, method), None
     incumbent = Incumbent(job, quick)
     stage = job.until(job.deadline.share(METHOD_SHARE if options.polish else 1.0))
     outcome = _as_needed(stage, incumbent) if quick else run_method(stage, method)

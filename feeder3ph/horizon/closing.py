@@ -1,6 +1,6 @@
 """From a first plan to the best schedule and the bound that the gap asks for, or to a proof that there is none.
 
-The gap has two parts. What the steps' relaxations give away is closed step by step, as in a snapshot. What whole values
+The gap has two parts. What the steps' bounds give away is closed step by step, as in a snapshot. What whole values
 cost is closed by Benders' method: the program of `outer.py` gives a bound and the next choice to try, and that choice
 gives more cuts and cells.
 """

@@ -14,12 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from feeder3ph.certify.controls.jobs import with_own_voltages
+from feeder3ph.certify.curvature import Curvature
 from feeder3ph.certify.incumbent import SMALLEST_COST, Incumbent
+from feeder3ph.certify.search import starts_locally
 from feeder3ph.formulation.forms import formulate
 from feeder3ph.formulation.model import Model
 from feeder3ph.formulation.objectives import Tolled
+from feeder3ph.horizon import step
 from feeder3ph.horizon.fleet import Fleet
-from feeder3ph.horizon.planning import BINDS, Plan
+from feeder3ph.horizon.planning import BINDS, MET, Plan
 from feeder3ph.horizon.steps import Steps
 from feeder3ph.methods.job import Job
 from feeder3ph.pipeline import MEMORY_LIMIT_BYTES, Pipeline, solver_named
@@ -36,6 +39,7 @@ from feeder3ph.support.ranks import Ranks
 
 # A first bound is solved to this share of the gap that is asked for.
 ACCURACY, FINEST, COARSEST = 1e-2, 1e-8, 1e-4
+FAIR = 0.2  # of a step's share of that gap: a curvature that leaves less spares the relaxation
 FACETS = 4  # how many of a step's limits get a cut of their own
 DEVICE_GAP, DEVICE_NODES = 1e-7, 2000
 BOTH_WAYS = 1e-4  # a store that charges and discharges this much at once has a better bound with whole modes
@@ -98,6 +102,16 @@ def _first_bound(steps: Steps, model: Model, number: int, enough: float) -> floa
     return _relax(steps, model, steps.frame.geometry(model), number, enough)[0]
 
 
+def _bound_near(steps: Steps, model: Model, number: int, point: step.Point, enough: float, fair: float) -> float:
+    """Under its own tolls a plan is each step's local optimum, so the curvature there is tried first. The relaxation
+    follows unless that proves what is `fair`."""
+    bound = -np.inf
+    if starts_locally(model, steps.options, steps.options.method) and not steps.deadline.passed:
+        curvature = Curvature(model, steps.frame.geometry(model), steps.held[number].guess_at(point, model.unit))
+        bound = curvature.bound(enough / model.unit, steps.deadline) * model.unit
+    return bound if bound >= fair else max(bound, _first_bound(steps, model, number, enough))
+
+
 def bound_within(steps: Steps, fleet: Fleet, cuts: Cuts, number: int, ranges: Indices) -> tuple[float, Reals]:
     """A step's bound with its controls in these ranges, and where its relaxation puts them."""
     case, positions = replace(_tolled(steps, fleet, cuts, number).case, ratings=None), ranges.mean(axis=0)
@@ -120,9 +134,16 @@ def cuts_at(steps: Steps, plan: Plan, weights: Reals | float = 1.0) -> Cuts:
     weights = np.broadcast_to(weights, count)
     at_plan = weights * plan.costs + np.bincount(fleet.step, tolls * fleet.power_kw(plan.proposal.x), count)
     cuts = Cuts(weights, tolls, np.full(count, np.nan), at_plan)
-    room = ACCURACY * steps.options.target_gap * abs(plan.cost) / count
-    enough = np.where((plan.proposal.slack < 1e-7) & (weights > 0), at_plan - room, np.inf)
-    return bounded(steps, fleet, cuts, enough)
+    share = steps.options.target_gap * abs(plan.cost) / count
+
+    def bound(k: int) -> float:
+        model = _tolled(steps, fleet, cuts, k)
+        if plan.proposal.slack[k] >= MET or not weights[k]:
+            return _first_bound(steps, model, k, np.inf)
+        aims = at_plan[k] - ACCURACY * share, at_plan[k] - FAIR * share
+        return _bound_near(steps, model, k, plan.proposal.points[k], *aims)
+
+    return cuts._replace(bounds=np.array(steps.each(range(count), bound, "bound of step")))
 
 
 def facets(plan: Plan) -> list[Cuts]:
@@ -148,12 +169,12 @@ def facets(plan: Plan) -> list[Cuts]:
     ]
 
 
-def bounded(steps: Steps, fleet: Fleet, cuts: Cuts, enough: Reals | float = np.inf) -> Cuts:
+def bounded(steps: Steps, fleet: Fleet, cuts: Cuts) -> Cuts:
     """With the bounds that are NaN worked out. Collective."""
     bounds, wanted = cuts.bounds.copy(), np.flatnonzero(np.isnan(cuts.bounds)).tolist()
 
     def bound(k: int) -> float:
-        return _first_bound(steps, _tolled(steps, fleet, cuts, k), k, np.broadcast_to(enough, len(bounds))[k])
+        return _first_bound(steps, _tolled(steps, fleet, cuts, k), k, np.inf)
 
     bounds[wanted] = steps.each(wanted, bound, "bound of step")
     return cuts._replace(bounds=bounds)

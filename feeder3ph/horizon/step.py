@@ -5,12 +5,14 @@ controls' positions. With S = dx/ds from one factorisation, the cost's gradient 
 the curvature is Sᵀ ∇²L S, for the Lagrangian L at the last multipliers. Its negative part is dropped.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
+from feeder3ph.formulation.guess import Guess
 from feeder3ph.formulation.limits import by_row, kind_count, kind_named
 from feeder3ph.formulation.program import Kind, Program
 from feeder3ph.formulation.smooth import Smooth
@@ -182,6 +184,12 @@ class Step:
 
     def voltages(self) -> Complexes:
         return (self._basis.to_state @ self._basis.split(self._unknowns)[0])[: self.model.network.size]
+
+    def guess_at(self, point: Point, unit: float) -> Guess:
+        """The power flow there, with the point's multipliers in this unit. The step itself stays where it stands."""
+        there = copy(self)
+        there.move(point)
+        return Guess(there.point.variables, there.voltages(), there.multipliers() * self.model.unit / unit)
 
     def _take_on(self, frame: Frame) -> None:
         """The limits that are nearest to their ends, one from each area and phase."""

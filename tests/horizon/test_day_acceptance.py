@@ -11,7 +11,7 @@ from feeder3ph.results.stored import to_json
 
 pytestmark = pytest.mark.shared
 SHARED = Path(__file__).parents[3] / "shared"
-GAPS = {"ieee13-day": 1e-3, "ieee123-day": 1e-3, "ieee906-day": 1e-3, "ieee123-day-negative": 2e-3}
+GAPS = {"ieee13-day": 1e-3, "ieee123-day": 1e-3, "ieee906-day": 1e-3, "ieee123-day-negative": 1e-3}
 GAPS |= {"ieee906-day-onoff": 1e-2, "ieee123-day-taps": 2e-2}
 
 

@@ -124,6 +124,13 @@ def test_sampled_power_flows_survive_the_cuts_of_any_tolls(tmp_path, seed):
             flow = operate(model, power, model.network.voltages)
             values += [flow.cost + tolls[here] @ power[fleet.offer[here]].real] * (flow.excess < 1e-6)
         assert min(values) - 0.02 * model.unit < cuts.bounds[step] <= min(values) + 1e-6 * model.unit
+        tolled, point = proof._tolled(steps, fleet, cuts, step), plan.proposal.points[step]
+        assert proof._bound_near(steps, tolled, step, point, np.inf, -np.inf) <= min(values) + 1e-6 * model.unit
+
+
+def test_the_plans_own_curvature_proves_a_plain_day(tmp_path, monkeypatch):
+    monkeypatch.setattr(proof, "_first_bound", lambda *_: -np.inf)
+    assert agrees(tiny(tmp_path, vmin=0.962, storage=[STORE], ev=[replace(CAR, kwh=180)]), exact=False).gap < 1e-4
 
 
 @seeds({0}, 4)

@@ -1,6 +1,7 @@
 """A step's quadratic model, which is all that the master program knows of it."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from feeder3ph.support.arrays import Complexes, Indices, Mask, Reals, Sparse
 FAN = np.array([0.04, 0.1, 0.2, 0.35, 0.6, 1.0, 1.6, 2.4])  # radians
 # With more parameters than the first, the curvature keeps only its strongest directions, and its diagonal.
 DENSE_PARAMETERS, DIRECTIONS = 150, 24
+# It is then dear and only roughly right, so it is kept until the ports' prices have moved by this share.
+STALE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,16 @@ class Local:
         s = self.moves @ np.r_[self.variables - old.variables, self.positions - old.positions]
         kept = old.lasting
         return self._with(old.keys[kept], (old.excess + old.slopes @ s)[kept], old.slopes[kept], True)
+
+
+class Curvature(NamedTuple):
+    factor: Reals
+    diagonal: Reals
+    prices: Reals  # the balances' multipliers that it was found at
+
+    def serves(self, prices: Reals) -> bool:
+        many = len(self.diagonal) > DENSE_PARAMETERS
+        return many and bool(abs(prices - self.prices).sum() < STALE * abs(self.prices).sum())
 
 
 def convex_part(curvature: Reals) -> tuple[Reals, Reals]:

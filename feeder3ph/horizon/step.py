@@ -6,6 +6,7 @@ the curvature is Sᵀ ∇²L S, for the Lagrangian L at the last multipliers. It
 """
 
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from feeder3ph.formulation.limits import by_row, kind_count, kind_named
 from feeder3ph.formulation.program import Kind, Program
 from feeder3ph.formulation.smooth import Smooth
 from feeder3ph.horizon.frame import Frame
-from feeder3ph.horizon.local import Local, convex_part
+from feeder3ph.horizon.local import Curvature, Local, convex_part
 from feeder3ph.horizon.regions import Units
 from feeder3ph.network.powerflow import PowerFlowError
 from feeder3ph.relaxation import screening
@@ -57,6 +58,23 @@ class Reached(NamedTuple):
     worst: Indices  # the keys of the limits that are broken most
 
 
+class Sensitivity:
+    """S = -(dE/dx)⁻¹ dE/ds. A few rows times S take as few solves, and S itself one for each parameter."""
+
+    def __init__(self, factors: SuperLU, pushes: sp.csc_array) -> None:
+        self._factors, self._pushes = factors, pushes
+
+    @cached_property
+    def whole(self) -> Reals:
+        dense = self._pushes.toarray(order="F")
+        return np.ascontiguousarray(-self._factors.solve(dense)) if dense.size else dense
+
+    def of(self, rows: Sparse) -> Reals:
+        if "whole" in vars(self) or not 0 < rows.shape[0] < self._pushes.shape[1]:
+            return rows @ self.whole if rows.shape[0] else np.zeros((0, self._pushes.shape[1]))
+        return -self._factors.solve(rows.T.toarray(), "T").T @ self._pushes
+
+
 class Step:
     def __init__(self, frame: Frame, case: Case) -> None:
         self.model = model = frame.model(case)
@@ -82,6 +100,7 @@ class Step:
         self._rows = np.arange(self._balances)
         self._smooth = Smooth(model, self._basis, self._rows)
         self._local: Local | None = None
+        self._curvature: Curvature | None = None
 
     def start(self, power_kva: Complexes | None, positions: Reals) -> Reached:
         """At this dispatch, or idle; and if the feeder cannot carry that, with the offers half and fully on."""
@@ -216,29 +235,23 @@ class Step:
         factors, on_state = self._factors(jacobian, self._ties(point.positions)), jacobian[:, :free]
 
         ports, owner = len(self._moved), model.inputs.owner
-        pushes = np.zeros((free, len(self._reach)))  # dE/ds
-        pushes[self._moved, np.arange(ports)] = 1
         drivers, turning = self._inputs[1] @ at[:free], self._shifts(point.positions, 1)
-        held = free - 2 * len(owner) + np.arange(2 * len(owner)).reshape(2, -1)
-        pushes[held, ports + owner] = -(turning * drivers).real, -(turning * drivers).imag
-        response = -factors.solve(pushes * self._reach) if pushes.size else pushes
+        held = free - 2 * len(owner) + np.arange(2 * len(owner))
+        entries = np.r_[np.ones(ports), -(turning * drivers).real, -(turning * drivers).imag]
+        columns = np.r_[np.arange(ports), np.tile(ports + owner, 2)]
+        shape = free, len(self._reach)
+        pushes = sp.csc_array((entries * self._reach[columns], (np.r_[self._moved, held], columns)), shape)  # dE/ds
+        sensitivity = Sensitivity(factors, pushes)
 
         on_rows = (self.multipliers() / self._size)[self._rows]
         on_equations = -factors.solve(gradient + on_rows @ on_state, "T")
         on_rows[:count] = on_equations[:count]
-        curvature = response.T @ (self._smooth.hessian(at, 1.0, on_rows)[:free, :free] @ response)
-        if len(owner):  # the held inputs are bilinear in the positions and the state
-            weights = on_equations[held[0]] - 1j * on_equations[held[1]]
-            cross = -((weights * turning)[:, None] * (self._inputs[1] @ response)).real
-            cross[np.arange(len(owner)), ports + owner] -= (
-                (weights * self._shifts(point.positions, 2) * drivers).real * self._reach[ports + owner] / 2
-            )
-            mixed = np.zeros_like(curvature)
-            np.add.at(mixed, ports + owner, cross * self._reach[ports + owner, None])
-            curvature += mixed + mixed.T
-        factor, diagonal = convex_part(curvature * model.unit)
+        if self._curvature is None or not self._curvature.serves(on_rows[:count]):
+            curvature = self._second_order(sensitivity.whole, on_rows, on_equations[held])
+            self._curvature = Curvature(*convex_part(curvature * model.unit), on_rows[:count])
+        factor, diagonal, _ = self._curvature
 
-        slopes = on_state[np.searchsorted(self._rows, places // 2)] @ response
+        slopes = sensitivity.of(on_state[np.searchsorted(self._rows, places // 2)])
         slopes *= ((2 * (places % 2) - 1) / self._size[places // 2])[:, None]
         excess, keys = self._excess.flat[places], limit_keys(model.program).flat[places]
         # Another step's limit is left out if no move can bring it near.
@@ -257,7 +270,7 @@ class Step:
             program.linear * unit,
             program.squares * unit**0.5,
             self._moves,
-            gradient @ response * unit,
+            sensitivity.of(sp.csr_array(gradient[None]))[0] * unit,
             factor,
             diagonal + damping * unit,
             keys[kept],
@@ -266,17 +279,34 @@ class Step:
             self._offers,
             np.searchsorted(model.offers.owner, np.arange(len(model.case.offers))),
             Units.of(model.case.offers, model.offers),
-            self._across(places[kept] // 2, response),
+            self._across(places[kept] // 2, sensitivity),
             excess[kept] > 0,
         )
         return self._local
 
-    def _across(self, rows: Indices, response: Reals) -> Reals:
-        program, found = self.model.program, np.zeros((len(rows), response.shape[1]))
+    def _second_order(self, response: Reals, on_rows: Reals, on_held: Reals) -> Reals:
+        """Sᵀ ∇²L S. The held inputs add to it, being bilinear in the positions and the state."""
+        at, free, owner, positions = self._unknowns, self._free, self.model.inputs.owner, self.point.positions
+        curvature = response.T @ (self._smooth.hessian(at, 1.0, on_rows)[:free, :free] @ response)
+        if not len(owner):
+            return curvature
+        weights, own = on_held[: len(owner)] - 1j * on_held[len(owner) :], len(self._moved) + owner
+        cross = -((weights * self._shifts(positions, 1))[:, None] * (self._inputs[1] @ response)).real
+        bending = (weights * self._shifts(positions, 2) * (self._inputs[1] @ at[:free])).real
+        cross[np.arange(len(owner)), own] -= bending * self._reach[own] / 2
+        mixed = np.zeros_like(curvature)
+        np.add.at(mixed, own, cross * self._reach[own, None])
+        return curvature + mixed + mixed.T
+
+    def _across(self, rows: Indices, sensitivity: Sensitivity) -> Reals:
+        program, found = self.model.program, np.zeros((len(rows), len(self._reach)))
         if len(flows := np.flatnonzero(program.kind[rows] == kind_named("flow"))):
-            products, at = program.on_products[rows[flows]].indices, np.c_[self._unknowns[: self._free], response]
-            voltage, current = (real_split(forms[products]) @ at for forms in (self._basis.left, self._basis.right))
-            power = voltage * current[:, :1].conj() + voltage[:, :1] * current.conj()
-            flow = np.where(program.circle[rows[flows], None], power, current)  # its direction, and then its slopes
-            found[flows] = 2 * (flow[:, 1:] * np.exp(-1j * np.angle(flow[:, :1]))).imag
+            products, circle = program.on_products[rows[flows]].indices, program.circle[rows[flows]] != 0
+            left, right = (real_split(forms[products]) for forms in (self._basis.left, self._basis.right))
+            voltage, current = (forms @ self._unknowns[: self._free] for forms in (left, right))
+            turn = np.exp(-1j * np.angle(np.where(circle, voltage * current.conj(), current)))
+            # Each flow's change, turned so that the flow itself is real: that of a power, or else of a current.
+            change = scaled_rows(circle * turn * current.conj(), left) + scaled_rows(~circle * turn, right)
+            change += scaled_rows(circle * turn * voltage, right.conj())
+            found[flows] = 2 * sensitivity.of(imaginary_part(change))
         return found

@@ -37,10 +37,12 @@ def with_profiles(study: Study, folder: Path, faults: Faults) -> Study:
         faults.extend(*error.faults)
     if found is None:
         faults.mark(("grid", "price"))
-    elif grid.price is None and all(
-        "grid.price" in row or {f"grid.price.{k}" for k in "123"} <= row.keys() for row in found.rows
-    ):
-        grid = replace(grid, price=found.rows[0].get("grid.price", 0.0))
+    elif grid.price is None:
+        priced = ["grid.price" in row or {f"grid.price.{k}" for k in "123"} <= row.keys() for row in found.rows]
+        if any(priced):
+            grid = replace(grid, price=found.rows[0].get("grid.price", 0.0))
+            lacking = [place for place, has in zip(found.places, priced, strict=False) if not has][:MOST_LISTED]
+            faults.extend(*(f"{place}: grid.price is empty; fill it in, or give [grid] a price" for place in lacking))
     return replace(study, horizon=replace(horizon, profiles=found), grid=grid)
 
 

@@ -75,6 +75,11 @@ def test_a_frame_with_an_index_of_times_will_do(tmp_path):
     assert read_study(study).horizon.profiles.times[1].startswith("2030-06-21 01:00")
 
 
+def test_a_price_that_one_step_lacks_names_its_row(tmp_path):
+    with pytest.raises(InputError, match=r"row 2: grid\.price is empty"):
+        feeder3ph.solve(tiny(tmp_path, (0.1, None, 0.2), storage=[STORE]))
+
+
 def test_a_bad_value_of_one_step_names_its_row(tmp_path):
     path = saved(tmp_path, "step,limits.vmin", ["0,0.9", "1,1.2", "2,0.9"])
     with pytest.raises(InputError, match=r"day\.csv, line 3.*vmin"):

@@ -9,6 +9,7 @@ from small_feeders import write
 
 import feeder3ph
 from feeder3ph import Bid, Der, Ev, Grid, Horizon, InputError, Limits
+from feeder3ph.horizon import local
 from feeder3ph.study.profiles import MOST_STEPS
 
 
@@ -84,6 +85,13 @@ def test_steps_that_nothing_ties_are_their_snapshots(tmp_path):
         alone = feeder3ph.solve(replace(study, horizon=None, grid=grid, load_scale=load, der=ders))
         assert result.at(step).cost == pytest.approx(alone.cost, rel=1e-6)
         assert result.at(step).nodes.price_p.to_numpy() == pytest.approx(alone.nodes.price_p.to_numpy(), abs=1e-4)
+
+
+def test_the_short_cuts_for_many_offers_reach_the_same_plan(congested, monkeypatch):
+    study, result = congested
+    monkeypatch.setattr(local, "DENSE_PARAMETERS", 0)
+    monkeypatch.setattr(local, "DIRECTIONS", 1)
+    assert feeder3ph.solve(study).cost == pytest.approx(result.cost, rel=1e-6)
 
 
 def test_a_store_shaves_the_peak_to_the_substations_limit(tmp_path):

@@ -78,7 +78,7 @@ class Search:
         self.stuck = np.inf  # the least bound of the nodes that could not be improved
         self.allowance, self.spent, self.nodes = allowance, 0, 0  # in solver steps
         self.gap_part: Reals | None = None  # of each range, at the lowest node that was surveyed last
-        self._next_polish, self._target = 1.0, np.inf
+        self._next_polish, self._target, self._floor = 1.0, np.inf, -np.inf
 
     @property
     def target(self) -> float:
@@ -90,7 +90,22 @@ class Search:
 
     @property
     def bound(self) -> float:
-        return min(self.target, self.stuck, *(node.bound for node in self.open[:1]))
+        return min(self.target, max(self._floor, min([self.stuck, *(node.bound for node in self.open[:1])])))
+
+    def try_curvature(self, box: Box) -> None:
+        """On a box that holds all that is still open. What failed on the whole ranges may do on narrower ones."""
+        bound = self.job.ranks.from_first(lambda: self.incumbent.curvature_bound(box))
+        self.claims.append(Claim(box.ranges, bound, [], self.target))
+        self._floor = max(self._floor, min(bound, self.stuck))
+        if bound >= self.target:
+            self.open.clear()
+
+    def try_multipliers(self, root: Point) -> None:
+        """The same, on what the root's reduced costs leave of the variables' ranges."""
+        ranges, count = self._whole.ranges, len(self._whole.lower)
+        ranges[:, :count] = by_multipliers(root, self.target)[:, :count]
+        self.claims.append(Claim(self._whole.ranges, -np.inf, [ranges], self.target))
+        self.try_curvature(self._whole.with_ranges(ranges))
 
     def refuted(self) -> bool:
         """Whether the best verified point costs less than the search has claimed of it. On rank 0."""
@@ -197,7 +212,9 @@ def _too_spread(search: Search, root: Point) -> bool:
 def _pursue(search: Search, root: Point, bound: float, effort: float, patience: Deadline) -> str | None:
     """Visit nodes until the target is reached, or else say why not. `effort` is the default one."""
     job, distance, since = search.job, np.inf, 0
-    if _too_spread(search, root):
+    if search.target < np.inf:
+        search.try_multipliers(root)
+    if search.open and _too_spread(search, root):
         return "Closing the gap was not tried: too many ranges share it for a small effort. --gap tries regardless."
     while search.open and search.open[0].bound < search.target:
         if search.stuck <= search.open[0].bound and search.target < np.inf:
@@ -205,6 +222,8 @@ def _pursue(search: Search, root: Point, bound: float, effort: float, patience: 
         if job.late() or job.ranks.any(patience.passed) or search.allowance - search.spent < STEPS_PER_SOLVE:
             return _exhausted(job)
         search.visit()
+        if len(search.open) == 1:
+            search.try_curvature(search.open[0].box)
         job.note("closing the gap", search.nodes, search.incumbent.cost, max(search.bound, bound))
         if search.target == np.inf or search.target - search.bound < STANDSTILL * distance:
             distance, since = search.target - search.bound, search.spent

@@ -44,7 +44,9 @@ def applies(model: Model) -> bool:
 
 
 class Curvature:
-    def __init__(self, model: Model, geometry: Geometry, optimum: Guess) -> None:
+    def __init__(self, model: Model, geometry: Geometry, optimum: Guess, box: Box | None = None) -> None:
+        """Its bounds hold within the `box`, which the optimum need not lie in."""
+        self._box = Box.of(model) if box is None else box
         self.expansion = expansion = Expansion(model, geometry, optimum)
         self.optimum, self._tree, draws = optimum, expansion.tree(), model.draws
         # A port whose power is free is still moved by the others, so each has its share of the mean price too.
@@ -87,10 +89,10 @@ class Curvature:
     def rounds(self, deadline: Deadline) -> Iterator[tuple[float, Region]]:
         """Bounds, each with the region that holds every feasible point that costs no more than the optimum."""
         expansion, model = self.expansion, self.expansion.model
-        region, tried, most = expansion.region(Box.of(model)), list(FIRMNESS), MOST
+        region, tried, most = expansion.region(self._box), list(FIRMNESS), MOST
         if self._factors(region, 0.0, LEAST):  # convex in the currents as it stands, which spares the discs
             yield self._bound(region, 0.0, LEAST), region
-        enclosure = expansion.geometry.discs.enclose(model, Box.of(model))
+        enclosure = expansion.geometry.discs.enclose(model, self._box)
         if enclosure.empty:
             return
         region = expansion.region(enclosure.box, enclosure)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from feeder3ph.certify.approach import approach, has_few_variables
+from feeder3ph.certify.curvature import Curvature
 from feeder3ph.certify.polish import Polished, polish
 from feeder3ph.certify.verify import TOLERANCE, UNPOLISHED_TOLERANCE, Operation, operate
 from feeder3ph.formulation.guess import Guess, settled
@@ -13,6 +14,7 @@ from feeder3ph.formulation.model import Model
 from feeder3ph.formulation.smooth import Basis
 from feeder3ph.methods.job import Job
 from feeder3ph.network.powerflow import PowerFlowError
+from feeder3ph.relaxation.box import Box
 
 # Costs this close are a tie, and the point found first stays, so that the dispatch and its prices do not jump between
 # near-equal optima. A finer --gap makes the ties finer too.
@@ -25,6 +27,8 @@ SMALLEST_COST = 1e-4
 # A verified point may lie beyond a limit by the tolerance, and so cost a trifle less than the bound. Up to this share
 # of the turnover, or this many times its excess, is that and not a fault.
 BOUND_SLACK, SLACK_PER_EXCESS = 2e-6, 10.0
+# Further rounds of the curvature's proof cost little, so it aims at this share of the gap that is asked for.
+AIM = 0.01
 WITHHELD = "The bound came out above the verified cost, so it is withheld."
 
 
@@ -118,6 +122,14 @@ class Incumbent:
         operation, optimum = self.best.operation, self.best.optimum
         variables = self._job.model.offers.variables(operation.power_kva)
         return optimum.guess if optimum else Guess(variables, operation.voltages)
+
+    def curvature_bound(self, box: Box | None = None) -> float:
+        """What the best point's own multipliers prove within a box. On rank 0."""
+        job, optimum = self._job, self.best and self.best.optimum
+        if not (self._quick and optimum):
+            return -np.inf
+        enough = self.cost - AIM * job.options.target_gap * abs(self.cost)
+        return Curvature(job.model, job.geometry, optimum.guess, box).bound(enough, job.deadline)
 
     def cost_of(self, guess: Guess) -> float | None:
         """What its dispatch costs in a power flow, whatever limits it breaks."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feeder3ph.certify import closing
-from feeder3ph.certify.curvature import Curvature, applies
+from feeder3ph.certify.curvature import applies
 from feeder3ph.certify.incumbent import Incumbent
 from feeder3ph.formulation.guess import Guess, cold_starts
 from feeder3ph.formulation.model import Model
@@ -21,8 +21,6 @@ from feeder3ph.study.options import DEFAULT_METHOD, METHODS, Options
 
 # Of a time limit, the method gets this share, which leaves the polish time to make a verified point of its work.
 METHOD_SHARE = 0.8
-# Further rounds of the curvature's proof cost little, so it aims at this share of the gap that is asked for.
-AIM = 0.01
 
 
 class Found(NamedTuple):
@@ -53,10 +51,7 @@ def starts_locally(model: Model, options: Options, method: str) -> bool:
 def _local_solve(job: Job, incumbent: Incumbent) -> tuple[float, float, Guess | None]:
     """The cost, the bound that its own multipliers give, and the point. On rank 0."""
     incumbent.attempt((job.earlier and job.earlier.optimum) or cold_starts(job.model)[0])
-    if (optimum := incumbent.best_guess()) is None:
-        return np.inf, -np.inf, None
-    enough = incumbent.cost - AIM * job.options.target_gap * abs(incumbent.cost)
-    return incumbent.cost, Curvature(job.model, job.geometry, optimum).bound(enough, job.deadline), optimum
+    return incumbent.cost, incumbent.curvature_bound(), incumbent.best_guess()
 
 
 def _as_needed(job: Job, incumbent: Incumbent) -> Outcome:

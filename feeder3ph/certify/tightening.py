@@ -22,9 +22,9 @@ from feeder3ph.support.ranks import Ranks
 
 # A probe aims to leave this much of the distance from the point to the range's end. At a gauge, whose first range
 # is far too wide, it aims for no more than this many standard deviations of the invented current.
-AIM, DEVIATIONS = 0.3, 0.5
+AIM, DEVIATIONS = 0.3, 0.25
 # In units of the room between the bound and the target: a probe's accuracy, and how far it moves the problem.
-ACCURACY, DISTANCE = 0.1, 30.0
+ACCURACY, DISTANCE = 0.4, 30.0
 ROUGHEST = 1e-2  # a probe's tolerance, beyond which its multipliers prove too little
 PROBES_PER_ROUND = 12  # after so many, a new solve on the narrower ranges is worth more than further probes
 # An end that did not give way is passed over: its success rate falls as low as this, and recovers by this each round.

@@ -236,6 +236,22 @@ def test_the_curvature_at_a_poor_point_loses_no_better_one(tmp_path, make, seed)
                 assert_within(curvature.expansion, region, deviation(curvature.expansion, variables, state))
 
 
+@pytest.mark.parametrize("make, seed", STUDIES)
+def test_the_curvature_holds_in_any_box(tmp_path, make, seed):
+    """Expanded about a poor point, in boxes around the best one that hold the poor one too, and that do not."""
+    model, geometry = build(make(tmp_path, seed))
+    points, multipliers = feasible_points(model, seed), optimum_of(model, geometry).multipliers
+    whole = Box.of(model)
+    for chosen in points[0], points[4], points[len(points) // 2]:
+        at = Guess(chosen[1], chosen[2][: model.network.size], multipliers)
+        values = np.array([whole.values(model, y, model.program.products(x)) for _, y, x in (points[0], chosen)])
+        for held in values, values[:1]:
+            box = whole.with_ranges(np.clip([held.min(axis=0) - 1e-3, held.max(axis=0) + 1e-3], *whole.ranges))
+            bound, _ = next(Curvature(model, geometry, at, box).rounds(Deadline()), (-np.inf, None))
+            assert bound <= points[0][0] + ROUNDING
+            assert chosen is not points[0] or bound > points[0][0] - 1e-4
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_tree_agrees_with_the_dense_form(tmp_path, seed):
     model, geometry = build(hard_study(tmp_path, seed))

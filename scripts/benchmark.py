@@ -168,7 +168,7 @@ def sweep(bench: Bench) -> None:
 
 
 def choices(bench: Bench) -> None:
-    """The partitioner's two costs, and convex iteration with and without Shi's large-scale rule"""
+    """The partitioner's two costs"""
     table("Study", "Areas by work", "Build + solve, s", "Areas by nonzeros", "Build + solve, s")
     for name, study in bench.studies.items():
         runs = [
@@ -176,10 +176,6 @@ def choices(bench: Bench) -> None:
             for cost in ("work", "nonzeros")
         ]
         row(name, *(run[key] for run in runs for key in ("areas", "seconds")))
-    table("Study, unpolished", "Passes", "Solve, s", "Passes with Shi's rule", "Solve, s")
-    for name in "ieee13", *BUNDLED:
-        runs = [bench.measure("passes", name, rule) for rule in ("plain", "shi")]
-        row(name, *(run[key] for run in runs for key in ("passes", "seconds")))
 
 
 def gaps(bench: Bench) -> None:
@@ -252,13 +248,16 @@ def day(bench: Bench) -> None:
 
 
 def days(bench: Bench) -> None:
-    """The other studies of the folder `days`, beside that of --studies, and ieee906-day online"""
+    """The other studies of the folder `days`, beside that of --studies; ieee906-day online; and a large feeder"""
     table("Study", "Cost", "Gap", "Build + solve, s")
     for study in sorted(bench.others[0].parent.with_name("days").glob("*.toml")) if bench.others else ():
         if study.stem != "ieee123-day":
             online = study.stem == "ieee906-day"
             seen = bench.measure("solve", study, json.dumps({"online": online}), repeat=1)
             row(study.stem + ", online" * online, f"{seen['cost']:.7g}", seen["gap"], seen["seconds"])
+    for study in bench.beside("rooftops/ckt5-rooftop.toml"):
+        seen = bench.measure("sunny", study, repeat=1)
+        row(f"{study.stem}, over a day", f"{seen['cost']:.7g}", seen["gap"], seen["seconds"])
 
 
 SECTIONS = {

@@ -27,9 +27,8 @@ from feeder3ph.network.model import GROUND
 from feeder3ph.pipeline import Pipeline
 from feeder3ph.relaxation.geometry import Geometry
 from feeder3ph.relaxation.relaxed import Relaxation
-from feeder3ph.solvers.blocks import BlockProblem, Request, Solution
+from feeder3ph.solvers.blocks import Request
 from feeder3ph.solvers.external import ExternalSolver
-from feeder3ph.solvers.hermitian import pack, starts, unpack
 from feeder3ph.solvers.ipopt import Ipopt
 from feeder3ph.solvers.tree import TreeSolver
 from feeder3ph.study.binding import Binder
@@ -178,6 +177,15 @@ def longer(steps: str, minutes: str) -> Figures:
     return seen | {"megabytes": seen["megabytes"] - before}
 
 
+def sunny(study: str) -> Figures:
+    """A study of rooftops over the prices, loads and sun of ieee123-day, with one store."""
+    given, day = draft(study)[0], draft("ieee123-day")[0].horizon
+    assert day
+    profiles = [{key.replace("solar*", "*"): value for key, value in row.items()} for row in day.profiles.rows]
+    store = feeder3ph.Storage(name="battery", bus=given.der[0].bus, p_max_kw=5, kwh=15)
+    return solve(replace(given, horizon=feeder3ph.Horizon(steps=day.steps, profiles=profiles), storage=[store]))
+
+
 def separate() -> Figures:
     study, started = draft("ieee123")[0], time.perf_counter()
     costs = [feeder3ph.solve(replace(study, der_price_scale=scale)).cost for scale in SCALES]
@@ -199,54 +207,6 @@ def banded(count: str) -> Figures:
     signs = [(sp.coo_array(([1.0], ([k], [k])), shape=(size, size)), 1, 1) for k in range(size)]
     started = time.perf_counter()
     return {"gap": solve_qcqp(half + half.T, signs).gap, "seconds": time.perf_counter() - started}
-
-
-class ShiRule:
-    """A solver that holds each block already at rank one there, by a row tr((I - v vᴴ) Z) ≤ ε (Shi, equation 5.36)."""
-
-    RANK_ONE, EPSILON = 1e-5, 1e-5
-
-    def __init__(self) -> None:
-        self._solver, self._last, self.penalised = TreeSolver(), np.zeros(0), False
-
-    def __call__(self, problem: BlockProblem, request: Request) -> Solution:
-        begin, rows = starts(problem.cone_order), {}
-        for area in range(len(problem.parent) if self.penalised else 0):
-            values, vectors = np.linalg.eigh(unpack(self._last[begin[area] : begin[area + 1]]))
-            if values[-2] < self.RANK_ONE * values[-1]:
-                rows[area] = np.zeros(len(problem.cost))
-                rows[area][begin[area] : begin[area + 1]] = pack(vectors[:, :-1] @ vectors[:, :-1].conj().T)
-        held, extra = problem, len(rows)
-        if rows:
-            held = replace(
-                problem,
-                cone_area=np.r_[problem.cone_area, list(rows)],
-                cone_order=np.r_[problem.cone_order, np.ones(extra, int)],
-                trace=np.r_[problem.trace, np.ones(extra)],
-                matrix=sp.block_array(
-                    [[problem.matrix, None], [np.array([*rows.values()]), sp.eye_array(extra)]], format="csr"
-                ),
-                rhs=np.r_[problem.rhs, np.full(extra, self.EPSILON)],
-                cost=np.r_[problem.cost, np.zeros(extra)],
-            )
-        found = self._solver(held, replace(request, start=None) if rows else request)
-        self._last = found.x
-        return replace(found, x=found.x[: len(problem.cost)], y=found.y[: len(problem.rhs)])
-
-
-def passes(study: str, rule: str) -> Figures:
-    from feeder3ph.support.progress import Journal
-
-    pipeline, solver = Pipeline(Options(polish=False), None, WORLD), ShiRule()
-    if rule == "shi":
-        pipeline.solver = solver
-
-    def listen(event: feeder3ph.Progress) -> None:
-        solver.penalised |= event.stage == "relaxation"
-
-    result = pipeline.solve(_case(study), Journal(listen))
-    assert result.status == "optimal"
-    return {"seconds": result.seconds["solve"], "passes": result._table("history")["stage"].count("convex iteration")}
 
 
 def estimate(study: str) -> Figures:
@@ -271,7 +231,7 @@ def place(feeder: str, count: str) -> Figures:
 
 if __name__ == "__main__":
     feeder3ph.solve("ieee4", comm=WORLD.comm)
-    if sys.argv[1] == "longer" or "-day" in sys.argv[-1]:  # a horizon loads more libraries
+    if sys.argv[1] in ("longer", "sunny") or "-day" in " ".join(sys.argv[2:]):  # a horizon loads more libraries
         feeder3ph.solve(replace(draft("ieee4")[0], horizon=feeder3ph.Horizon(steps=1)), comm=WORLD.comm)
     with threadpool_limits(1):
         figures = globals()[sys.argv[1]](*sys.argv[2:])

@@ -13,9 +13,9 @@ from feeder3ph.formulation.model import Model
 from feeder3ph.formulation.program import Kind
 from feeder3ph.formulation.smooth import Basis, Smooth
 from feeder3ph.solvers.ipopt import dense_quadratic
-from feeder3ph.support.arrays import Mask, Reals
+from feeder3ph.support.arrays import Mask, Reals, Sparse
 from feeder3ph.support.deadline import Deadline
-from feeder3ph.support.sparse import widened
+from feeder3ph.support.sparse import scaled_rows, widened
 
 # Beyond so many variables, or entries of the dense sensitivities, a sparse interior-point method is the quicker.
 MOST_VARIABLES, MOST_ENTRIES = 400, 2e7
@@ -26,15 +26,16 @@ BROKEN, AT_A_TIME = 1e-8, 30  # the worst so many of the rows that a step breaks
 
 
 def _quadratic(
-    curvature: Reals, slope: Reals, at: Reals, rows: Reals, room: Reals, held: Mask
+    curvature: Reals, slope: Reals, at: Reals, rows: Sparse, moves: Reals, room: Reals, held: Mask
 ) -> tuple[Reals, Reals] | None:
-    """The d that minimises slope · d + d · curvature · d / 2, with 0 ≤ at + d ≤ 1 and rows @ d ≤ room; and the rows'
-    multipliers. The solver is given the rows that are `held`, and others join those as they are broken."""
+    """The d that minimises slope · d + d · curvature · d / 2, with 0 ≤ at + d ≤ 1 and rows @ moves @ d ≤ room; and the
+    rows' multipliers. Only the rows that are `held` are made dense, and others join those as they are broken.
+    The last column of `moves` is not d's."""
     size = abs(slope).max() or 1.0
     values, vectors = np.linalg.eigh(curvature / size)
     given = {"h": vectors * np.maximum(values, FLATTEST) @ vectors.T, "g": slope / size, "lbx": -at, "ubx": 1 - at}
-    while found := dense_quadratic(**given, a=rows[held], uba=room[held]):
-        excess, multipliers = np.where(held, 0, rows @ found[0] - room), np.zeros(len(room))
+    while found := dense_quadratic(**given, a=(rows[held] @ moves)[:, :-1], uba=room[held]):
+        excess, multipliers = np.where(held, 0, rows @ (moves @ np.r_[found[0], 0]) - room), np.zeros(len(room))
         if not (excess > BROKEN).any():
             multipliers[held] = size * found[1]
             return found[0], multipliers
@@ -45,7 +46,7 @@ def _quadratic(
 
 def has_few_variables(model: Model, basis: Basis) -> bool:
     count = len(model.program.linear)
-    return 0 < count <= MOST_VARIABLES and count * (len(model.program.low) + basis.ties.shape[1]) <= MOST_ENTRIES
+    return 0 < count <= MOST_VARIABLES and count * basis.ties.shape[1] <= MOST_ENTRIES
 
 
 def approach(model: Model, basis: Basis, guess: Guess, deadline: Deadline) -> Guess | None:
@@ -70,10 +71,10 @@ def approach(model: Model, basis: Basis, guess: Guess, deadline: Deadline) -> Gu
             multipliers[:balances] = 0
             multipliers[:balances] = -factors.solve((gradient + multipliers @ slopes)[:free], "T")[:balances]
             curvature = moves.T @ (smooth.hessian(at, 1.0, multipliers) @ moves)
-            on_rows = sign[:, None] * (slopes @ moves)[limited]
-            room = sign * (ends - values[limited]) - on_rows[:, -1]
+            on_rows = scaled_rows(sign, slopes[limited])
+            room = sign * (ends - values[limited]) - on_rows @ moves[:, -1]
             slope = (gradient @ moves + curvature[-1])[:-1]
-            found = _quadratic(curvature[:-1, :-1], slope, at[free:], on_rows[:, :-1], room, held)
+            found = _quadratic(curvature[:-1, :-1], slope, at[free:], on_rows, moves, room, held)
         except (RuntimeError, ValueError):  # a singular state, or numbers that are not finite
             return None
         if found is None or deadline.passed:

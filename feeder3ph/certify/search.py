@@ -90,8 +90,9 @@ def search(job: Job, method: str) -> Found:
     # Further starts are tried only while they could still matter.
     middle, idle = cold_starts(job.model)
     starts, first = [*outcome.guesses, middle], incumbent.cost
-    tried = incumbent.consider_while_wanted(starts[:1] if first < np.inf else starts, outcome.bound)
-    if incumbent.cost < first < np.inf:  # two starts have led to different optima, so there may be more
+    # The first goes alone: it usually does, and a cold start on another rank would keep it waiting.
+    tried = incumbent.consider_while_wanted(starts[:1], outcome.bound)
+    if first == np.inf or incumbent.cost < first:  # where two starts have led to different optima, there may be more
         tried += incumbent.consider_while_wanted(starts[1:], outcome.bound)
     if incumbent.cost == np.inf:
         incumbent.consider(idle)

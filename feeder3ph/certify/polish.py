@@ -41,7 +41,10 @@ def with_limits_as_needed(
     solve: Callable[[Indices, Guess], tuple[Polished, Reals | float]],
     first: Mask | bool = False,
 ) -> Polished:
-    """Call `solve` with more and more of the rows, until its point breaks none by more than the slack it returns."""
+    """Call `solve` with more and more of the rows, until its point breaks none by more than the slack it returns.
+
+    A cold start gives the rows to carry `first`.
+    """
     program = model.program
     margin = by_row(program.kind, lambda limit: limit.polished_margin if model.follows_dispatch else np.inf, np.inf)
     carried: Mask = ((_excess(model, guess) > -margin) | first) & (program.kind != Kind.SOURCE)
@@ -52,6 +55,8 @@ def with_limits_as_needed(
         if not polished.solved or not broken.any():
             return polished
         carried |= (excess > -margin) & np.isfinite(margin)
+        if first is not False:  # a cold start is farther from the optimum than this point is
+            guess = polished.guess
 
 
 def unpack(model: Model, basis: Basis, rows: Indices, found: LocalSolution) -> Polished:

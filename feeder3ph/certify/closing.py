@@ -71,6 +71,9 @@ class Search:
     def __init__(self, job: Job, root: Point, incumbent: Incumbent, allowance: float) -> None:
         self.job, self.incumbent, self._sides = job, incumbent, root.relaxation.sides
         self._serial, self._prober = count(), Prober()
+        # A small feeder's steps divide badly among ranks. Each then holds all areas, and they share the probes.
+        small = _step_seconds(job) <= SMALL_STEP_SECONDS
+        self._geometry, self._team = (job.geometry.alone, job.ranks) if small else (job.geometry, Ranks())
         self._pays, self._patience = PROBING if allowance == np.inf else BRIEF_PROBING
         self._whole = root.relaxation.enclosure.box.with_gauges(job.model)
         self.open = [Node(root.solution.bound, next(self._serial), self._whole, self._patience + 1)]
@@ -133,26 +136,26 @@ class Search:
         tolerance = float(np.clip(self.job.options.target_gap * NODE_ACCURACY, *NODE_TOLERANCES))
         return Request(tolerance, cutoff=self.target, deadline=self.job.deadline)
 
-    def _for_probing(self, node: Node, point: Point) -> tuple[Point, Ranks]:
-        """The point to probe, and the ranks that share out the probes. A small feeder's steps divide badly among
-        ranks, so each solves the node again by itself, and takes whole probes."""
-        job = self.job
-        if job.ranks.size == 1 or _step_seconds(job) > SMALL_STEP_SECONDS:
-            return point, Ranks()
-        return Relaxation(job.model, job.geometry.alone, job.solver, node.box, self._sides).solve(
-            self._request()
-        ), job.ranks
+    def _solved(self, relaxation: Relaxation) -> Point:
+        """A team goes on from its first rank's solution, so that neither rounding nor the clock can part them."""
+        point = relaxation.solve(self._request())
+        if self._team.size == 1:
+            return point
+        solution, sides = self._team.from_first(lambda: (point.solution, relaxation.sides))
+        if not np.array_equal(sides, relaxation.sides):
+            relaxation.carry_only(sides)
+        return Point(relaxation, relaxation.lift(), solution)
 
     def visit(self) -> None:
         """Work on the open node with the lowest bound."""
         job, node = self.job, heapq.heappop(self.open)
         self.nodes, self.spent = self.nodes + 1, self.spent + STEPS_PER_SOLVE
-        relaxation = Relaxation(job.model, job.geometry, job.solver, node.box, self._sides)
+        relaxation = Relaxation(job.model, self._geometry, job.solver, node.box, self._sides)
         box = relaxation.enclosure.box
         if box.empty:
             self.claims.append(Claim(node.box.ranges, np.inf, [], np.inf))
             return
-        point = relaxation.solve(self._request())
+        point = self._solved(relaxation)
         self._sides, bound = self._sides | relaxation.sides, max(node.bound, point.solution.bound)
         if point.usable and self.nodes >= self._next_polish:
             self._next_polish = self.nodes * POLISH_SPACING
@@ -162,8 +165,8 @@ class Search:
             return
         if point.usable:
             self._narrow(node, point, bound)
-        elif point.solution.status != "out of time" and proves_infeasible(
-            point.lifted.problem, job.solver, job.deadline
+        elif point.solution.status != "out of time" and self._team.from_first(
+            lambda: proves_infeasible(point.lifted.problem, job.solver, job.deadline)
         ):
             self.claims[-1] = self.claims[-1]._replace(bound=np.inf)
         else:  # a solve that failed says nothing of where to split
@@ -186,8 +189,7 @@ class Search:
         if patience:
             # The probes count only once another solve has used them.
             spare = self.allowance - self.spent - 2 * STEPS_PER_SOLVE
-            point, team = self._for_probing(node, point)
-            self.spent += self._prober.tighten(point, survey, ranges, target, spare, self.job.deadline, team)
+            self.spent += self._prober.tighten(point, survey, ranges, target, spare, self.job.deadline, self._team)
             return self._push(bound, box, ranges, patience)
         gap_part = (survey.gap_part * (np.diff(ranges, axis=0)[0] > NARROWEST))[: box.splittable]
         if not gap_part.any():

@@ -142,6 +142,9 @@ class Relaxation:
         """Carry these too. They are for the program's first rows, which a model of other positions shares."""
         self.sides[: len(sides)] |= sides & self._possible[: len(sides)]
 
+    def carry_only(self, sides: Mask) -> None:
+        self.sides, self._lifted = sides, None
+
     def area_shares(self) -> Reals:
         """For each of this rank's areas, the share of the case's power that it handles."""
         return self.geometry.coordinates.power_shares(self.model)[self.lifter.areas]

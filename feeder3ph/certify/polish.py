@@ -40,10 +40,11 @@ def with_limits_as_needed(
     guess: Guess,
     solve: Callable[[Indices, Guess], tuple[Polished, Reals | float]],
     first: Mask | bool = False,
+    resume: bool = False,
 ) -> Polished:
     """Call `solve` with more and more of the rows, until its point breaks none by more than the slack it returns.
 
-    A cold start gives the rows to carry `first`.
+    The rows `first` are carried from the start. With `resume`, each further solve starts where the last ended.
     """
     program = model.program
     margin = by_row(program.kind, lambda limit: limit.polished_margin if model.follows_dispatch else np.inf, np.inf)
@@ -55,7 +56,7 @@ def with_limits_as_needed(
         if not polished.solved or not broken.any():
             return polished
         carried |= (excess > -margin) & np.isfinite(margin)
-        if first is not False:  # a cold start is farther from the optimum than this point is
+        if resume:
             guess = polished.guess
 
 
@@ -102,4 +103,5 @@ def polish(model: Model, basis: Basis, guess: Guess, deadline: Deadline, hasty: 
             found = ipopt.solve(start, bounds, limits, deadline)
         return unpack(model, basis, rows, found), 0.0
 
-    return with_limits_as_needed(model, guess, solve, screening.at_offers(model) if hasty else False)
+    # A cold start is farther from the optimum than any point that a solve ends at.
+    return with_limits_as_needed(model, guess, solve, screening.at_offers(model) if hasty else False, resume=hasty)

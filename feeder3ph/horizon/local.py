@@ -63,7 +63,7 @@ class Local:
         return self._with(old.keys[kept], (old.excess + old.slopes @ s)[kept], old.slopes[kept], True)
 
 
-class Curvature(NamedTuple):
+class KeptCurvature(NamedTuple):
     factor: Reals
     diagonal: Reals
     prices: Reals  # the balances' multipliers that it was found at

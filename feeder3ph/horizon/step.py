@@ -18,7 +18,7 @@ from feeder3ph.formulation.limits import by_row, kind_count, kind_named
 from feeder3ph.formulation.program import Kind, Program
 from feeder3ph.formulation.smooth import Smooth
 from feeder3ph.horizon.frame import Frame
-from feeder3ph.horizon.local import Curvature, Local, convex_part
+from feeder3ph.horizon.local import KeptCurvature, Local, convex_part
 from feeder3ph.horizon.regions import Units
 from feeder3ph.network.powerflow import PowerFlowError
 from feeder3ph.relaxation import screening
@@ -70,8 +70,11 @@ class Sensitivity:
         return np.ascontiguousarray(-self._factors.solve(dense)) if dense.size else dense
 
     def of(self, rows: Sparse) -> Reals:
-        if "whole" in vars(self) or not 0 < rows.shape[0] < self._pushes.shape[1]:
-            return rows @ self.whole if rows.shape[0] else np.zeros((0, self._pushes.shape[1]))
+        count, parameters = rows.shape[0], self._pushes.shape[1]
+        if not count:
+            return np.zeros((0, parameters))
+        if "whole" in vars(self) or count >= parameters:  # S is at hand, or takes no more solves
+            return rows @ self.whole
         return -self._factors.solve(rows.T.toarray(), "T").T @ self._pushes
 
 
@@ -100,7 +103,7 @@ class Step:
         self._rows = np.arange(self._balances)
         self._smooth = Smooth(model, self._basis, self._rows)
         self._local: Local | None = None
-        self._curvature: Curvature | None = None
+        self._curvature: KeptCurvature | None = None
 
     def start(self, power_kva: Complexes | None, positions: Reals) -> Reached:
         """At this dispatch, or idle; and if the feeder cannot carry that, with the offers half and fully on."""
@@ -248,7 +251,7 @@ class Step:
         on_rows[:count] = on_equations[:count]
         if self._curvature is None or not self._curvature.serves(on_rows[:count]):
             curvature = self._second_order(sensitivity.whole, on_rows, on_equations[held])
-            self._curvature = Curvature(*convex_part(curvature * model.unit), on_rows[:count])
+            self._curvature = KeptCurvature(*convex_part(curvature * model.unit), on_rows[:count])
         factor, diagonal, _ = self._curvature
 
         slopes = sensitivity.of(on_state[np.searchsorted(self._rows, places // 2)])

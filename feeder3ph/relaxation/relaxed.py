@@ -177,8 +177,9 @@ class Relaxation:
         # Those that are nearly broken come too, which usually saves another round.
         joining = screening.worst_few(screening.closeness(program, values) * waiting, self._neighbourhood)
         found = np.concatenate(self.ranks.collect(np.flatnonzero(joining)))
-        self.sides, self._lifted = self.sides.copy(), None
-        self.sides.flat[found] = True
+        sides = self.sides.copy()
+        sides.flat[found] = True
+        self.carry_only(sides)
         return True
 
     def _penalised_start(self, request: Request, problem: BlockProblem) -> Solution:
